@@ -1,0 +1,1 @@
+"""What runs a method: once, in batches, from many starts, and under differentiation."""

@@ -1,0 +1,35 @@
+"""Compiling a whole solve into one CPU kernel.
+
+XLA's CPU runtime dispatches every fused operation separately, which costs more than the
+arithmetic of a small problem. It can also emit a call, loops and branches included, as a single
+native function, and does so by itself for tiny loops. We ask for that for the whole solve. The
+request is a hint with no stability promise, so whatever it cannot take is compiled as usual.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# Library fusions cannot be emitted inside a kernel.
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|rng|triangular_solve|cholesky)")
+
+
+def compile_for(function: Callable[..., Any], *args: Any, as_kernel: bool) -> Callable[..., Any]:
+    """`function`, compiled for arguments like `args`."""
+    plain = jax.jit(function)
+    if as_kernel and jax.default_backend() == "cpu":
+
+        def kernel(*args: Any) -> Any:
+            return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
+
+        lowered = jax.jit(kernel).lower(*args)
+        if not _NEEDS_THE_RUNTIME.search(lowered.as_text()):
+            try:
+                return lowered.compile(dict(_OPTIONS))
+            except jax.errors.JaxRuntimeError:
+                pass
+    return plain

@@ -1,0 +1,51 @@
+"""What every driver does before it runs: check the method, and read the start."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlpkit._methods.interface import Method, Start
+from nlpkit._model.derivatives import check_differentiable
+from nlpkit._model.model import Model
+from nlpkit._model.variables import as_start
+from nlpkit._output.result import Result
+
+# The start's pytree, then the multipliers of the rows and of the lower and upper bounds.
+Guess = tuple[Any, tuple[Any, Any, Any] | None]
+
+
+def check_method(model: Model, method: Method) -> None:
+    if isinstance(method, type) or not hasattr(method, "_step"):
+        raise TypeError(
+            f"method must be nk.SQP(), nk.COBYLA(), nk.NelderMead() or nk.AugmentedLagrangian(), "
+            f"with the brackets, not {method!r}."
+        )
+    method._check(model.layout.variables.n, model.layout.m)
+    check_differentiable(model, method._derivatives)
+
+
+def as_guess(x0: Any) -> Guess:
+    if not isinstance(x0, Result):
+        return as_start(x0), None
+    multipliers = (x0._detail.y, x0.multipliers["lower"], x0.multipliers["upper"])
+    return as_start(x0.x), as_start(multipliers)
+
+
+def check_guess(model: Model, guess: Guess) -> None:
+    if guess[1] is not None and (rows := np.shape(guess[1][0])[-1]) != model.layout.m:
+        raise ValueError(
+            f"x0 is the result of a problem with {rows} constraint row(s), and this one has "
+            f"{model.layout.m}. Start from result.x, without the multipliers."
+        )
+
+
+def flat_start(model: Model, guess: Guess) -> Start:
+    flatten = model.layout.variables.flatten
+    x = jnp.asarray(flatten(guess[0]))
+    if guess[1] is None:
+        return Start(x, jnp.zeros(model.layout.m, x.dtype), jnp.zeros_like(x))
+    y, lower, upper = guess[1]
+    multipliers = (y, flatten(lower) - flatten(upper))
+    return Start(x, *jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), multipliers))

@@ -1,0 +1,1 @@
+"""The methods. Each sees only the standard form and offers `init`, `step` and `finish`."""

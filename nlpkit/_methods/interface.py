@@ -1,0 +1,116 @@
+"""What every method offers to the drivers."""
+
+import enum
+import math
+import numbers
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._model.form import StandardForm
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Only `OPTIMAL` is a success.
+
+    Attributes:
+        OPTIMAL: The point is feasible and passes the method's optimality test.
+        INFEASIBLE: The constraints are violated, and no nearby point violates them less.
+        UNBOUNDED: The objective or the variables run off to infinity over feasible points.
+        ITERATION_LIMIT: The method used up its iterations or evaluations.
+        STALLED: No step makes progress, and the point does not pass the optimality test.
+        NOT_FINITE: A function or a derivative is NaN or infinite, with no way around it.
+        STOPPED: The callback asked to stop.
+    """
+
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    ITERATION_LIMIT = 3
+    STALLED = 4
+    NOT_FINITE = 5
+    STOPPED = 6
+
+
+RUNNING = -1  # the status of a state that has not ended
+NO_CULPRIT = -1
+
+
+class Start(NamedTuple):
+    """A point inside the bounds, and multipliers that are zero unless the start is warm."""
+
+    x: Array
+    y: Array
+    z: Array
+
+
+class Progress(NamedTuple):
+    """Where a running method stands. `iteration` is 0 at the start."""
+
+    iteration: Array
+    x: Array
+    f: Array
+    violation: Array
+    optimality: Array
+
+
+class Solution(NamedTuple):
+    """A method's answer, in the standard form's units and signs. The integers are int32."""
+
+    x: Array
+    f: Array
+    r: Array
+    y: Array
+    z: Array
+    optimality: Array
+    status: Array
+    iterations: Array
+    evaluations: Array
+    culprit: Array  # what was not finite: 0 for f, 1 + i for row i, or NO_CULPRIT
+
+
+@runtime_checkable
+class Method(Protocol):
+    """A hashable bundle of settings, with pure functions over a pytree state.
+
+    The state has an int32 field `status`, which is `RUNNING` until the method ends. The
+    drivers call `step` until then, and may set `status` to `STOPPED` themselves.
+    """
+
+    @property
+    def _derivatives(self) -> str | None:
+        """One of "exact", "forward" and "central", or None for a method that takes none."""
+
+    def _limit(self, n: int) -> int:
+        """The most iterations that a solve in n variables can take."""
+
+    def _check(self, n: int, m: int) -> None:
+        """Refuse a problem that the method cannot take, before anything is allocated."""
+
+    def _init(self, form: StandardForm, start: Start) -> Any: ...
+
+    def _step(self, form: StandardForm, state: Any) -> Any: ...
+
+    def _progress(self, form: StandardForm, state: Any) -> Progress: ...
+
+    def _finish(self, form: StandardForm, state: Any) -> Solution: ...
+
+
+def find_culprit(f: Array, r: Array) -> Array:
+    """The `Solution.culprit` for these values."""
+    bad = ~jnp.isfinite(jnp.append(f, r))
+    return jnp.where(bad.any(), jnp.argmax(bad), NO_CULPRIT).astype(jnp.int32)
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse a setting that is neither None nor a positive number."""
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, or None for the default: {value!r}.")
+
+
+def check_count(name: str, value: Any) -> None:
+    """Refuse a setting that is not a whole number from 0 up."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and 0 <= int(value) < 2**31):
+        raise ValueError(f"{name} must be a whole number from 0 to 2**31 - 1, not {value!r}.")

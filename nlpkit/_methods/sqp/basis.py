@@ -1,0 +1,118 @@
+"""The QP solver's one factorisation: a basis of directions that is conjugate in the Hessian.
+
+The n rows of `basis` are of two kinds (Best, Math. Programming 30, 1984):
+
+- A *held* row belongs to a constraint in the working set. It changes that constraint by one
+  and the others in the set by nothing.
+- The *free* rows Z change no constraint in the set, and Z H Z' = I.
+
+So only the Hessian's curvature along the working set has to be positive, and each change of the
+set costs a few matrix-vector products however many constraints there are.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._methods.control import argmax, put, take
+
+
+class Reach(NamedTuple):
+    """How the free rows can change a constraint that is not in the working set."""
+
+    products: Array  # of every row with the constraint's normal
+    direction: Array  # the cheapest way to raise the constraint
+    rate: Array  # how much `direction` raises it
+    independent: Array
+
+
+def reach(basis: Array, free: Array, normal: Array, accuracy: float) -> Reach:
+    """`normal` has unit size and is known to a relative `accuracy`."""
+    products = basis @ normal
+    along_free = jnp.where(free, products, 0)
+    direction, rate = along_free @ basis, along_free @ along_free
+    return Reach(products, direction, rate, rate > accuracy * jnp.sqrt(direction @ direction))
+
+
+def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
+    """Give one free row to an independent constraint. Returns the basis and that row's index.
+
+    A Householder reflection of the free rows keeps Z H Z' = I, and leaves only one of them
+    with any effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
+    """
+    products, direction, rate, _ = reach
+    slot = argmax(jnp.where(free, jnp.abs(products), -1))
+    pivot = take(products, slot)
+    norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(rate)
+    held = direction / rate
+    mirror = (direction + norm * take(basis, slot)) / (rate + norm * pivot)
+    mirror, held, products = lax.optimization_barrier((mirror, held, products))
+    basis = basis - products[:, None] * jnp.where(free[:, None], mirror, held)
+    return set_row(basis, slot, held), slot
+
+
+def conjugate(basis: Array, free: Array, slot: Array, hessian: Array) -> tuple[Array, Array]:
+    """Row `slot` made conjugate to the free rows, and the curvature along it."""
+    row = take(basis, slot)
+    bent = hessian @ row
+    direction = row - jnp.where(free, basis @ bent, 0) @ basis
+    return direction, direction @ bent
+
+
+def set_row(basis: Array, slot: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(basis, row, slot, 0, allow_negative_indices=False)
+
+
+def make_conjugate(
+    basis: Array, free: Array, hessian: Array, gradient: Array, radius: Array
+) -> tuple[Array, Array]:
+    """Turn orthonormal free rows into conjugate ones. Returns them and the shift that it took.
+
+    The Hessian is shifted by a multiple of the identity until, along every free row, it is
+    positive and its minimum lies within `radius`. This is Ipopt's inertia correction (Wächter &
+    Biegler 2006, section 3.1) with the size of the shift read off the failed direction.
+    """
+    identity = jnp.eye(len(basis), dtype=basis.dtype)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, shift, lacking = carry
+        shift = jnp.where(lacking > 0, jnp.maximum(_GROWTH * shift, shift + 2 * lacking), shift)
+        shifted = hessian + shift * identity
+
+        def next_row(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rows, waiting, _ = carry
+            slot = argmax(waiting)
+            direction, curvature = conjugate(rows, free & ~waiting, slot, shifted)
+            lacking = least_curvature(direction, gradient, radius) - curvature / (
+                direction @ direction
+            )
+            rows = set_row(rows, slot, direction * lax.rsqrt(curvature))
+            return rows, put(waiting, slot, False), lacking
+
+        rows, _, lacking = lax.while_loop(
+            lambda carry: carry[1].any() & (carry[2] <= 0),
+            next_row,
+            (basis, free, jnp.zeros_like(shift)),
+        )
+        return rows, shift, jnp.where(lacking == 0, -1, lacking)
+
+    zero = jnp.zeros((), basis.dtype)
+    rows, shift, _ = lax.while_loop(
+        lambda carry: (carry[2] >= 0) & jnp.isfinite(carry[1]), attempt, (basis, zero, zero)
+    )
+    return rows, shift
+
+
+_GROWTH = 4.0  # the least factor between one shift and the next
+
+
+def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:
+    """The curvature, per unit of squared length, that keeps a step along it within `radius`."""
+    slope = jnp.abs(direction @ gradient) * lax.rsqrt(direction @ direction)
+    return jnp.maximum(slope / radius, flat(direction))
+
+
+def flat(like: Array) -> float:
+    """Curvature below this cannot be told from rounding, in a problem of unit size."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75

@@ -1,0 +1,84 @@
+"""`SQP`: the settings, and the method's face to the drivers."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from nlpkit._methods.interface import Progress, Solution, Start, check_count, check_positive
+from nlpkit._methods.sqp import iteration
+from nlpkit._methods.sqp.optimality import Tolerances
+from nlpkit._model.derivatives import check_scheme
+from nlpkit._model.form import StandardForm
+
+MOST_VARIABLES = 3_000
+MOST_JACOBIAN_ENTRIES = 30_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class SQP:
+    """Sequential quadratic programming, the default method.
+
+    Newton steps from a dense active-set QP, accepted by a line search inside a funnel. It needs
+    smooth functions, and suits problems with up to several hundred variables.
+
+    Args:
+        tol: The largest relative KKT residual and violation of a success. By default the solve
+            aims for 1e-8 (1e-5 in float32), and settles for 1e-6 (1e-3) where rounding allows
+            no better. A `tol` that you give is never relaxed in that way.
+        max_iterations: When to give up.
+        hessian: "exact" takes second derivatives from JAX. "bfgs" estimates them from gradients:
+            more iterations, each cheaper when the functions are costly. "auto" is "exact"
+            wherever JAX can provide it.
+        derivatives: "exact" uses JAX. "forward" and "central" use finite differences, so the
+            objective and `nlc` need not be traceable. "central" is far more accurate, for twice
+            the evaluations. A `gradient` or `jacnlc` in the problem is always used.
+    """
+
+    tol: float | None = None
+    max_iterations: int = 1000
+    hessian: Literal["auto", "exact", "bfgs"] = "auto"
+    derivatives: Literal["exact", "forward", "central"] = "exact"
+
+    def __post_init__(self) -> None:
+        check_positive("tol", self.tol)
+        check_count("max_iterations", self.max_iterations)
+        check_scheme(self.derivatives)
+        if self.hessian not in ("auto", "exact", "bfgs"):
+            raise ValueError(f'hessian must be "auto", "exact" or "bfgs", not {self.hessian!r}.')
+        if self.hessian == "exact" and self.derivatives != "exact":
+            raise ValueError(
+                f'hessian="exact" needs derivatives="exact", not {self.derivatives!r}. Leave '
+                "hessian out, and it is estimated."
+            )
+
+    @property
+    def _derivatives(self) -> str:
+        return self.derivatives
+
+    def _limit(self, n: int) -> int:
+        return self.max_iterations
+
+    def _check(self, n: int, m: int) -> None:
+        if n > MOST_VARIABLES or n * m > MOST_JACOBIAN_ENTRIES:
+            raise ValueError(
+                f"{n:,} variables and {m:,} constraints are too many for nk.SQP, whose dense "
+                f"matrices allow {MOST_VARIABLES:,} variables and {MOST_JACOBIAN_ENTRIES:,} "
+                "variables times constraints. Use method=nk.AugmentedLagrangian()."
+            )
+
+    def _init(self, form: StandardForm, start: Start) -> iteration.State:
+        exact = self.hessian != "bfgs" and form.has_hessian()
+        if self.hessian == "exact" and not exact:
+            raise ValueError(
+                'hessian="exact" needs functions that JAX can differentiate twice, and one of '
+                "these is not. Leave hessian out, and it is estimated."
+            )
+        return iteration.init(form, start, exact)
+
+    def _step(self, form: StandardForm, state: iteration.State) -> iteration.State:
+        return iteration.step(form, state, Tolerances.of(self.tol, form), self.max_iterations)
+
+    def _progress(self, form: StandardForm, state: iteration.State) -> Progress:
+        return iteration.progress(form, state)
+
+    def _finish(self, form: StandardForm, state: iteration.State) -> Solution:
+        return iteration.finish(form, state)

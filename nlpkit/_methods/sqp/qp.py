@@ -1,0 +1,268 @@
+"""A dense, warm-started, elastic QP solver.
+
+    minimise  gradient @ d + d @ hessian @ d / 2 + sum(cap * violation)
+    where     lo <= (rows @ d, d) <= hi
+
+It is the dual active-set method of Goldfarb & Idnani (Math. Programming 27, 1983): stay optimal
+for a working set, and bring in violated constraints one at a time. The dual objective only
+rises, so degenerate vertices cannot make it cycle. Two things are added:
+
+- A multiplier stops at its `cap` and leaves its constraint violated. That is the l1 penalty, so
+  inconsistent constraints still have an answer.
+- The Hessian may be indefinite. It is shifted if it curves the wrong way along the first working
+  set, and stiffened across a constraint that leaves the set (Gill & Wong's concurrent
+  convexification), so a Newton step with the right working set is never altered.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._methods.control import argmax, put, take
+from nlpkit._methods.sqp import basis as bases
+
+_FREE = -1
+
+
+class QP(NamedTuple):
+    """The data should be of unit size. Vectors of length m + n list the rows, then the bounds."""
+
+    hessian: Array
+    gradient: Array
+    rows: Array
+    lo: Array
+    hi: Array
+    cap: Array  # infinite for a hard constraint
+    tolerance: Array  # a violation that may be ignored
+    radius: Array  # the length of step past which curvature counts as too low
+
+
+class Answer(NamedTuple):
+    d: Array
+    y: Array  # (m + n,), positive on a lower limit and negative on an upper one
+    convex: Array  # whether the Hessian was used as it is
+    basis: Array
+    owner: Array
+
+
+class _State(NamedTuple):
+    hessian: Array
+    basis: Array
+    convex: Array
+    d: Array
+    # For each row of the basis: its constraint, that one's multiplier, and the limit it is on
+    # (1 for lo, -1 for hi, 0 for an equality).
+    owner: Array
+    y: Array
+    side: Array
+    # For each constraint: whether it is held, and its multiplier while it is not.
+    held: Array
+    force: Array
+
+
+def solve_qp(qp: QP, guess: Array, accuracy: float) -> Answer:
+    """`guess` is positive where lo seems active and negative where hi does.
+
+    `accuracy` is the relative error in `qp.rows`, below which rows count as dependent.
+    """
+    state = _factorize(qp, guess, accuracy)
+    state = _release_wrong_guesses(qp, state)
+    state = _add_violated(qp, state, accuracy)
+    owns = state.owner[:, None] == jnp.arange(len(qp.lo), dtype=jnp.int32)
+    y = state.force + jnp.where(owns, state.y[:, None], 0).sum(axis=0)
+    return Answer(state.d, y, state.convex, state.basis, state.owner)
+
+
+def correction(answer: Answer, excess: Array) -> Array:
+    """The step that lowers each row in the working set by its `excess`, and keeps the bounds."""
+    is_row = (answer.owner != _FREE) & (answer.owner < len(excess))
+    return -jnp.where(is_row, _of_owner(excess, answer.owner), 0) @ answer.basis
+
+
+def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
+    """Hold the equalities and the guessed constraints, skipping any that are dependent."""
+    m, n = qp.rows.shape
+    is_equality = qp.lo == qp.hi
+    sides = jnp.where(is_equality, 0, jnp.sign(guess))
+    wanted = is_equality | ((sides > 0) & (qp.lo > -jnp.inf)) | ((sides < 0) & (qp.hi < jnp.inf))
+
+    # The identity already has a row for every bound.
+    basis = jnp.eye(n, dtype=qp.gradient.dtype)
+    owner = jnp.where(wanted[m:], m + jnp.arange(n, dtype=jnp.int32), _FREE)
+
+    def hold_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        basis, owner, held, waiting = carry
+        row, free = argmax(waiting), owner == _FREE
+        reach = bases.reach(basis, free, take(qp.rows, row), accuracy)
+
+        def hold() -> tuple[Array, Array]:
+            new, slot = bases.hold(basis, free, reach)
+            return new, put(owner, slot, row)
+
+        basis, owner = lax.cond(reach.independent, hold, lambda: (basis, owner))
+        return basis, owner, put(held, row, reach.independent), put(waiting, row, 0)
+
+    held = wanted
+    if m:
+        priority = wanted[:m].astype(jnp.int32) + is_equality[:m]
+        basis, owner, held, _ = lax.while_loop(
+            lambda carry: carry[3].max() > 0, hold_next, (basis, owner, held, priority)
+        )
+    side = _of_owner(sides, owner)
+    slope = qp.gradient + qp.hessian @ _onto_limits(qp, basis, owner, side)
+    basis, shift = bases.make_conjugate(basis, owner == _FREE, qp.hessian, slope, qp.radius)
+    hessian = qp.hessian + shift * jnp.eye(n, dtype=shift.dtype)
+    zero = jnp.zeros_like(qp.gradient)
+    return _State(hessian, basis, shift == 0, zero, owner, zero, side, held, jnp.zeros_like(qp.lo))
+
+
+def _release_wrong_guesses(qp: QP, state: _State) -> _State:
+    """Minimise on the working set, and shrink it until every multiplier is within its range."""
+
+    def settle(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, _ = carry
+        free = state.owner == _FREE
+        d = _onto_limits(qp, state.basis, state.owner, state.side)
+        d -= jnp.where(free, state.basis @ (qp.gradient + state.hessian @ d), 0) @ state.basis
+        y = jnp.where(free, 0, state.basis @ (qp.gradient + state.hessian @ d))
+        low, high = _range(qp, state)
+        excess = jnp.maximum(low - y, y - high)
+        state, wrong = state._replace(d=d, y=y), excess.max() > 0
+        return lax.cond(wrong, lambda: _release(qp, state, argmax(excess)), lambda: state), wrong
+
+    return lax.while_loop(lambda carry: carry[1], settle, (state, jnp.bool(True)))[0]
+
+
+def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
+    """The dual method proper. Each pass moves the multiplier of one violated constraint."""
+
+    def need(state: _State) -> tuple[Array, Array]:
+        """How far each constraint is from where its multiplier says, and the worst one."""
+        value = jnp.concatenate([qp.rows @ state.d, state.d])
+        short = jnp.where(state.force < 0, qp.hi, qp.lo) - value
+        over = value - jnp.where(state.force > 0, qp.lo, qp.hi)
+        gap = jnp.where((short > 0) & (state.force < qp.cap), short, 0)
+        gap = jnp.where((over > 0) & (state.force > -qp.cap), -over, gap)
+        excess = jnp.where(state.held, 0, jnp.abs(gap)) - qp.tolerance
+        worst = argmax(excess)
+        matters = take(excess, worst) > accuracy * jnp.abs(state.d).max()
+        return gap, jnp.where(matters, worst, _FREE)
+
+    def pivot(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
+        state, entering, gap, passes = carry
+        state, remaining = _move_multiplier(qp, state, entering, gap, accuracy)
+        gaps, worst = need(state)
+        unfinished = remaining != 0
+        gap = jnp.where(unfinished, remaining, take(gaps, jnp.maximum(worst, 0)))
+        return state, jnp.where(unfinished, entering, worst), gap, passes + 1
+
+    gaps, worst = need(state)
+    most = 5 * len(qp.lo) + 20  # only rounding can take this long
+    return lax.while_loop(
+        lambda carry: (carry[1] != _FREE) & (carry[3] < most),
+        pivot,
+        (state, worst, take(gaps, jnp.maximum(worst, 0)), jnp.int32(0)),
+    )[0]
+
+
+def _move_multiplier(
+    qp: QP, state: _State, entering: Array, gap: Array, accuracy: float
+) -> tuple[_State, Array]:
+    """Push on a constraint that must change by `gap`. Returns the gap that is left to close.
+
+    The push ends when the gap closes, and the constraint is held; or when a held constraint's
+    multiplier reaches the end of its range, and that one is released; or when the entering
+    multiplier reaches the end of its own.
+    """
+    free, sign = state.owner == _FREE, jnp.sign(gap)
+    reach = bases.reach(state.basis, free, _normal(qp, entering), accuracy)
+    direction = jnp.where(reach.independent, sign * reach.direction, 0)
+    dy = jnp.where(free, 0, state.basis @ (state.hessian @ direction) - sign * reach.products)
+
+    force, cap = take(state.force, entering), take(qp.cap, entering)
+    is_equality = take(qp.lo, entering) == take(qp.hi, entering)
+    returning = (force * sign < 0) & ~is_equality
+    end = jnp.where(returning, 0, sign * cap)
+    low, high = _range(qp, state)
+    limit = jnp.where(dy > 0, high, low)
+    room = jnp.where(jnp.abs(dy) > accuracy, jnp.maximum((limit - state.y) / dy, 0), jnp.inf)
+    blocking = argmax(-room)
+    to_close = jnp.where(reach.independent, jnp.abs(gap) / reach.rate, jnp.inf)
+    to_block, to_end = take(room, blocking), jnp.abs(end - force)
+
+    t = jnp.minimum(jnp.minimum(to_close, to_block), to_end)
+    possible = jnp.isfinite(t)  # false only if hard constraints conflict
+    t = jnp.where(possible, t, 0)
+    closes = possible & (t == to_close)
+    blocked = possible & ~closes & (t < to_end)
+    force = jnp.where(t == to_end, end, force + sign * t)
+    state = state._replace(
+        d=state.d + t * direction,
+        y=state.y + t * dy,
+        force=put(state.force, entering, jnp.where(closes, 0, force)),
+        held=put(state.held, entering, closes | ~possible),
+    )
+
+    def hold() -> _State:
+        basis, slot = bases.hold(state.basis, free, reach)
+        side = jnp.where(is_equality, 0, jnp.where(returning, -sign, sign))
+        return state._replace(
+            basis=basis,
+            owner=put(state.owner, slot, entering),
+            y=put(state.y, slot, force),
+            side=put(state.side, slot, side),
+        )
+
+    def release() -> _State:
+        forces = put(state.force, take(state.owner, blocking), take(limit, blocking))
+        return _release(qp, state._replace(force=forces), blocking)
+
+    state = lax.switch(closes + 2 * blocked.astype(jnp.int32), [lambda: state, hold, release])
+    return state, jnp.where(blocked, gap * (1 - t / to_close), 0)
+
+
+def _release(qp: QP, state: _State, slot: Array) -> _State:
+    """Take a constraint out of the working set, adding curvature across it if there is none."""
+    leaving = take(state.owner, slot)
+    direction, curvature = bases.conjugate(state.basis, state.owner == _FREE, slot, state.hessian)
+    length = direction @ direction
+    convex = curvature > bases.flat(direction) * length
+    least = bases.least_curvature(direction, qp.gradient, qp.radius) * length
+    wanted = jnp.where(convex, curvature, jnp.maximum(-curvature, least))
+
+    def stiffen() -> Array:
+        normal = _normal(qp, leaving)
+        return state.hessian + (wanted - curvature) * jnp.outer(normal, normal)
+
+    return state._replace(
+        hessian=lax.cond(convex, lambda: state.hessian, stiffen),
+        basis=bases.set_row(state.basis, slot, direction * lax.rsqrt(wanted)),
+        convex=state.convex & convex,
+        owner=put(state.owner, slot, _FREE),
+        y=put(state.y, slot, 0),
+        held=put(state.held, leaving, False),
+    )
+
+
+def _onto_limits(qp: QP, basis: Array, owner: Array, side: Array) -> Array:
+    """A step that puts every held constraint on its limit."""
+    limit = jnp.where(side < 0, _of_owner(qp.hi, owner), _of_owner(qp.lo, owner))
+    return jnp.where(owner == _FREE, 0, limit) @ basis
+
+
+def _range(qp: QP, state: _State) -> tuple[Array, Array]:
+    """The interval in which each held constraint's multiplier must stay."""
+    cap = _of_owner(qp.cap, state.owner)
+    return jnp.where(state.side > 0, 0, -cap), jnp.where(state.side < 0, 0, cap)
+
+
+def _normal(qp: QP, index: Array) -> Array:
+    m, n = qp.rows.shape
+    unit = (lax.iota(jnp.int32, n) == index - m).astype(qp.rows.dtype)
+    return jnp.where(index < m, take(qp.rows, index), unit) if m else unit
+
+
+def _of_owner(values: Array, owner: Array) -> Array:
+    """A value per constraint as a value per row of the basis; arbitrary for a free row."""
+    return values.at[owner].get(mode="clip", wrap_negative_indices=False)

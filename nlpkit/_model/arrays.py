@@ -1,0 +1,53 @@
+"""Turning what users pass into arrays, on the host wherever the values are known."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for known values, since each new eager JAX operation costs a compilation."""
+    return jnp if is_traced(values) else np
+
+
+def working_dtype() -> np.dtype:
+    """The float type that JAX is set to."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_number(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return value.ndim == 0
+    return isinstance(value, numbers.Number)
+
+
+def is_nested_numbers(value: Any, kinds: tuple[type, ...] = (list, tuple)) -> bool:
+    """Whether `value` is a plain sequence that spells out an array, such as [[1, 2], [3, 4]]."""
+    return (
+        type(value) in kinds
+        and len(value) > 0
+        and (all(map(is_number, value)) or all(is_nested_numbers(v, kinds) for v in value))
+    )
+
+
+def float_array(value: Any, missing: float) -> Any:
+    """An array of floats, with `missing` in place of None and of masked cells."""
+
+    def fill(item: Any) -> Any:
+        if isinstance(item, np.ma.MaskedArray):
+            return np.ma.filled(item.astype(float), missing)
+        if isinstance(item, np.ndarray) and item.dtype == object:
+            item = item.tolist()
+        if isinstance(item, list | tuple):
+            return [fill(entry) for entry in item]
+        return missing if item is None else item
+
+    value = fill(value)
+    return jnp.asarray(value, working_dtype()) if is_traced(value) else np.array(value, float)

@@ -1,0 +1,73 @@
+"""The standard form, which is all that a method sees of a problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+Pullback = Callable[[Array, Array], Array]
+
+
+class Linearization(NamedTuple):
+    """Values and first derivatives at one point."""
+
+    f: Array
+    gradient: Array  # (n,)
+    r: Array  # (m,)
+    jacobian: Array  # (m, n)
+    # Column j of a differenced derivative is wrong by up to amplification[j] times the rounding
+    # in a value, plus truncation[j] times the second derivative. Both are zero if it is exact.
+    amplification: Array  # (n,)
+    truncation: Array  # (n,)
+
+
+@dataclass(frozen=True)
+class StandardForm:
+    """Minimise f(x) subject to lo <= r(x) <= hi and lower <= x <= upper, over a flat x.
+
+    Absent limits are infinite, and equal limits make an equality. The Lagrangian is
+    f - y @ r - z @ x, so a multiplier is positive on a lower limit and negative on an upper one.
+
+    Attributes:
+        linear: Coefficients of the leading rows of r, which are known to be linear.
+        values: x -> (f, r). JAX can differentiate it unless `black_box`.
+        linearize: (x, size) -> Linearization. `size` is the magnitude of each variable, which
+            sets the step of a difference.
+        pullback: x -> (f, r, back), where back(w, y) is the gradient of w * f - y @ r. It forms
+            no Jacobian of its own.
+        hessian: (x, w, y) -> the Hessian of w * f - y @ r. Callable only if `has_hessian()`.
+        eps: The relative rounding in a value. It exceeds that of x when the user's functions
+            pass through a lower precision.
+        linearize_cost: Evaluations that one `linearize` adds, beyond the one at x.
+    """
+
+    lower: Array
+    upper: Array
+    lo: Array
+    hi: Array
+    linear: Array
+    values: Callable[[Array], tuple[Array, Array]]
+    linearize: Callable[[Array, Array], Linearization]
+    pullback: Callable[[Array], tuple[Array, Array, Pullback]]
+    hessian: Callable[[Array, Array, Array], Array]
+    has_hessian: Callable[[], bool]
+    black_box: bool
+    eps: float
+    linearize_cost: int
+
+    @property
+    def n(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def m(self) -> int:
+        return self.lo.shape[0]
+
+    def clip(self, x: Array) -> Array:
+        return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
+
+    def violations(self, r: Array) -> Array:
+        """How far each row lies outside its limits."""
+        return jnp.maximum(jnp.maximum(self.lo - r, r - self.hi), 0)

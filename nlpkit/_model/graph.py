@@ -1,0 +1,154 @@
+"""All of a problem's traced functions as one flat graph of JAX primitives.
+
+The graph lets us read the two sides off a comparison, evaluate any value without the rest,
+and compute once whatever the objective and the constraints have in common.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core as jex
+import numpy as np
+
+from nlpkit._model.rewrites import bind
+
+# What a node depends on, as bits.
+CONSTANT, DATA, VARIABLE = 0, 1, 2
+X = 0  # the node of the flat variables
+
+_LARGEST_EMBEDDED = 10_000  # larger constants become arguments, which keeps compilation short
+
+
+class Op(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Graph:
+    """Nodes are integers. The inputs are x, the arrays in `params`, and then `captured`."""
+
+    def __init__(self, x: jax.ShapeDtypeStruct, params: Sequence[jax.ShapeDtypeStruct]) -> None:
+        self.avals: list[Any] = []
+        self.depends: list[int] = []
+        self.producer: dict[int, Op] = {}
+        self.captured: list[Any] = []  # closed-over values that are traced or large
+        self._constants: dict[int, Any] = {}
+        self._seen: dict[Any, Any] = {}
+        self._arguments = [self._node(x, VARIABLE), *(self._node(p, DATA) for p in params)]
+        self._inputs = list(self._arguments)
+
+    def add(self, closed: Any) -> tuple[list[int], list[int]]:
+        """Add a jaxpr of (x, *params). Returns its outputs, and nodes that carry its effects."""
+        effects: list[int] = []
+        return self._inline(closed, self._arguments, effects), effects
+
+    def evaluate(self, nodes: Sequence[int], inputs: Sequence[Any]) -> list[Any]:
+        values = self._constants | dict(zip(self._inputs, inputs, strict=False))
+        for op in self.ancestry(nodes):
+            outputs = bind(op.primitive, [values[i] for i in op.inputs], op.params)
+            values.update(zip(op.outputs, outputs, strict=False))
+        return [values.get(node) for node in nodes]
+
+    def constant(self, node: int) -> np.ndarray:
+        """The value of a node that depends on no input."""
+        with jax.core.eval_context():
+            return np.asarray(self.evaluate([node], [])[0])
+
+    def ancestry(self, nodes: Iterable[int]) -> list[Op]:
+        """The operations that `nodes` need, in an order that can be run."""
+        found: dict[int, Op] = {}
+        pending = list(nodes)
+        while pending:
+            op = self.producer.get(pending.pop())
+            if op is not None and op.outputs[0] not in found:
+                found[op.outputs[0]] = op
+                pending.extend(op.inputs)
+        return [found[first] for first in sorted(found)]
+
+    def primitives(self, nodes: Iterable[int]) -> set[str]:
+        """Names of the primitives between x and `nodes`, those inside loops included."""
+        names: set[str] = set()
+
+        def visit(op: Any) -> None:
+            names.add(op.primitive.name)
+            for jaxpr in jex.jaxprs_in_params(op.params):
+                for eqn in jaxpr.eqns:
+                    visit(eqn)
+
+        for op in self._varying(nodes):
+            visit(op)
+        return names
+
+    def rounding(self, nodes: Iterable[int]) -> float:
+        """The coarsest machine epsilon between x and `nodes`."""
+        dtypes = {self.avals[out].dtype for op in self._varying(nodes) for out in op.outputs}
+        floats = [
+            d for d in dtypes | {self.avals[X].dtype} if jax.dtypes.issubdtype(d, np.floating)
+        ]
+        return max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
+
+    def _varying(self, nodes: Iterable[int]) -> list[Op]:
+        return [op for op in self.ancestry(nodes) if self.depends[op.outputs[0]] & VARIABLE]
+
+    def _node(self, aval: Any, depends: int) -> int:
+        self.avals.append(aval)
+        self.depends.append(depends)
+        return len(self.avals) - 1
+
+    def _value(self, value: Any, aval: Any) -> int:
+        if isinstance(value, jax.core.Tracer) or aval.size > _LARGEST_EMBEDDED:
+            if (key := id(value)) not in self._seen:
+                self._seen[key] = self._node(aval, DATA)
+                self._inputs.append(self._seen[key])
+                self.captured.append(value)
+            return self._seen[key]
+        opaque = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)  # a random key
+        content = (aval, id(value) if opaque else np.asarray(value).tobytes())
+        if content not in self._seen:
+            self._seen[content] = self._node(aval, CONSTANT)
+            is_view = isinstance(value, np.ndarray) and value.ndim > 0
+            self._constants[self._seen[content]] = np.array(value) if is_view else value
+        return self._seen[content]
+
+    def _inline(self, closed: Any, arguments: Sequence[int], effects: list[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        nodes = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            nodes[var] = self._value(value, var.aval)
+
+        def read(atom: Any) -> int:
+            return (
+                self._value(atom.val, atom.aval) if isinstance(atom, jex.Literal) else nodes[atom]
+            )
+
+        for eqn in jaxpr.eqns:
+            inputs = tuple(map(read, eqn.invars))
+            if eqn.primitive is jex.primitives.jit_p:
+                outputs = self._inline(eqn.params["jaxpr"], inputs, effects)
+            else:
+                outputs = self._operation(eqn, inputs, effects)
+            nodes.update(zip(eqn.outvars, outputs, strict=False))
+        return list(map(read, jaxpr.outvars))
+
+    def _operation(self, eqn: Any, inputs: tuple[int, ...], effects: list[int]) -> list[int]:
+        key: Any = (eqn.primitive, inputs, tuple(eqn.params.items()))
+        try:
+            if not eqn.effects and key in self._seen:
+                return self._seen[key]
+        except TypeError:  # a parameter that cannot be hashed: the operation is not shared
+            key = object()
+        depends = functools.reduce(int.__or__, (self.depends[i] for i in inputs), CONSTANT)
+        outputs = [self._node(var.aval, depends) for var in eqn.outvars]
+        # An operation with no output, such as a debug print, still needs a node to be asked for.
+        outputs = outputs or [self._node(self.avals[X], depends)]
+        self.producer.update(
+            dict.fromkeys(outputs, Op(eqn.primitive, eqn.params, inputs, tuple(outputs)))
+        )
+        if eqn.effects:
+            effects.append(outputs[0])
+        self._seen[key] = outputs
+        return outputs

@@ -1,0 +1,55 @@
+"""Which rows of the residual belong to which named constraint."""
+
+import zlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nlpkit._model.variables import Variables, index_name
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows `start:stop` of the residual, which make up one name in `Result.multipliers`."""
+
+    name: str
+    start: int
+    stop: int
+    # (*shape, k): the block's rows that make up each element, padded with -1. An element has
+    # several when comparisons are joined by `&`.
+    rows: np.ndarray = field(compare=False)
+    checksum: int = field(init=False)  # stands for `rows` in comparisons
+
+    def __post_init__(self) -> None:
+        mark = zlib.crc32(repr(self.rows.shape).encode() + self.rows.tobytes())
+        object.__setattr__(self, "checksum", mark)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape[:-1]
+
+    def row_name(self, row: int) -> str:
+        """The name of a row of the residual: "risk", "floor[2]", or "range[2] (1 of 2)"."""
+        table = self.rows.reshape(-1, self.rows.shape[-1])
+        element = int(np.argmax((table == row - self.start).any(axis=1)))
+        parts = [part for part in table[element].tolist() if part >= 0]
+        name = index_name(self.name, element, self.shape)
+        if len(parts) > 1:
+            name += f" ({parts.index(row - self.start) + 1} of {len(parts)})"
+        return name
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names in a problem. The residual stacks BLC rows, NLC entries, then comparisons."""
+
+    variables: Variables
+    blocks: tuple[Block, ...]
+    maximize: bool
+
+    @property
+    def m(self) -> int:
+        return self.blocks[-1].stop
+
+    def row_name(self, row: int) -> str:
+        return next(block for block in self.blocks if row < block.stop).row_name(row)

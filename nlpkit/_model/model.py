@@ -1,0 +1,152 @@
+"""A traced problem: one objective and one stacked residual over a flat x."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlpkit._model import tracing
+from nlpkit._model.blc import Linear
+from nlpkit._model.comparisons import Comparison
+from nlpkit._model.graph import VARIABLE
+from nlpkit._model.layout import Block, Layout
+from nlpkit._model.parameters import Parameters
+from nlpkit._model.problem import Problem
+from nlpkit._model.variables import Variables
+
+
+class Data(NamedTuple):
+    """Every number that can change without tracing the problem again."""
+
+    linear: Linear  # with `lower` and `upper` merged into its bounds
+    params: list[Any]
+    captured: list[Any]
+
+
+class Model:
+    """The static side of a problem. Its methods are pure functions of (x, data).
+
+    The residual stacks the parts "blc", "nlc" and "comparisons". The part "objective" is
+    one more row, negated for `maximize`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        variables: Variables,
+        parameters: Parameters,
+        sample: Callable[[], list[np.ndarray]],
+    ) -> None:
+        tracer = tracing.Tracer(variables, parameters, sample)
+        self.graph, self.host, self.nec = tracer.graph, tracer.host, int(problem.nec)
+        self.sense = "minimize" if problem.maximize is None else "maximize"
+        self.sign = 1.0 if problem.maximize is None else -1.0
+        self.functions: dict[str, tracing.Traced] = {}
+
+        def trace(role: str, name: str, read: tracing.Reader) -> None:
+            if (function := getattr(problem, name)) is not None:
+                self.functions[role] = tracer.numeric(name, function, read)
+
+        trace("objective", self.sense, tracing.read_scalar(self.sense))
+        trace("gradient", "gradient", tracing.read_gradient(variables))
+        trace("nlc", "nlc", tracing.read_nlc)
+        self.nc = self.graph.avals[self.functions["nlc"].node].size if problem.nlc else 0
+        if self.nec > self.nc:
+            raise ValueError(
+                f"nec is {self.nec}, but nlc returns only {self.nc} value(s). nec counts the "
+                "leading entries of nlc that are equalities."
+            )
+        trace("jacnlc", "jacnlc", tracing.read_jacnlc(self.nc, variables.n))
+        constraints, self._effects = tracer.constraints(problem.subject_to)
+        self._comparisons = [c for constraint in constraints for c in constraint.comparisons]
+
+        linear_rows = 0 if problem.blc is None else max(len(problem.blc) - 2, 0)
+        named = [("blc", np.arange(linear_rows)[:, None]), ("nlc", np.arange(self.nc)[:, None])]
+        blocks, start = [], 0
+        for name, rows in [*named, *((c.name, c.rows) for c in constraints)]:
+            blocks.append(Block(name, start, start := start + int(rows.max(initial=-1)) + 1, rows))
+        self.layout = Layout(variables, tuple(blocks), self.sense == "maximize")
+        self.programs: dict[Any, Any] = {}  # what the drivers have compiled for this model
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The relative rounding in the functions' values."""
+        nodes = self.nodes(("objective", "nlc", "comparisons"))
+        return max(self.graph.rounding(nodes), *(f.rounding for f in self.functions.values()))
+
+    def nodes(self, parts: Sequence[str]) -> list[int]:
+        """What the graph must evaluate for these parts, or for "gradient" and "jacnlc"."""
+        traced = [self.functions[part] for part in parts if part in self.functions]
+        nodes = [node for function in traced for node in (function.node, *function.effects)]
+        if "comparisons" in parts:
+            nodes += [side for c in self._comparisons for side in (c.left, c.right)] + self._effects
+        return nodes
+
+    def evaluate(self, parts: Sequence[str], x: Array, data: Data) -> dict[str, Array]:
+        """The rows of some parts, each as a vector. "gradient" and "jacnlc" come as matrices."""
+        values = self._run(self.nodes(parts), x, data)
+
+        def rows(part: str) -> Array:
+            if part == "blc":
+                return data.linear.coefficients @ x
+            if part == "comparisons":
+                return _stack([self._quantity(c, values, x) for c in self._comparisons], x)
+            if part not in self.functions:
+                return jnp.zeros(0, x.dtype)
+            value = jnp.asarray(values[self.functions[part].node])
+            return self.sign * value[None] if part in ("objective", "gradient") else value
+
+        return {part: rows(part) for part in parts}
+
+    def limits(self, data: Data) -> tuple[Array, Array]:
+        """`lo` and `hi` of the residual."""
+        like = data.linear.lower
+        nodes = [n for c in self._comparisons if (n := self._sides(c)[1]) is not None]
+        values = self._run(nodes, like, data)  # these nodes never read x
+        lo = [data.linear.lo, np.zeros(self.nc)]
+        hi = [data.linear.hi, np.where(np.arange(self.nc) < self.nec, 0.0, np.inf)]
+        for comparison in self._comparisons:
+            _, node, kind = self._sides(comparison)
+            limit = _elements(comparison, 0.0 if node is None else values[node], like)
+            lo.append(limit if kind >= 0 else jnp.full_like(limit, -jnp.inf))
+            hi.append(limit if kind <= 0 else jnp.full_like(limit, jnp.inf))
+        return _stack(lo, like), _stack(hi, like)
+
+    def signs(self, data: Data) -> Array:
+        """What turns the standard form's multiplier of each row into the user's."""
+        signs = [jnp.where(data.linear.lo == -jnp.inf, -1, 1), np.ones(self.nc)]
+        for comparison in self._comparisons:
+            quantity, _, kind = self._sides(comparison)
+            flipped_equality = -1 if quantity == (comparison.right,) else 1
+            signs.append(np.full(comparison.elements.size, kind or flipped_equality))
+        return _stack(signs, data.linear.lower)
+
+    def _sides(self, comparison: Comparison) -> tuple[tuple[int, ...], int | None, int]:
+        """(quantity, limit, kind). A side without x is the limit, so it may be infinite."""
+        left, right, kind = comparison.left, comparison.right, comparison.kind
+        if not self.graph.depends[right] & VARIABLE:
+            return (left,), right, kind
+        if not self.graph.depends[left] & VARIABLE:
+            return (right,), left, -kind
+        return (left, right), None, kind
+
+    def _quantity(self, comparison: Comparison, values: dict[int, Any], x: Array) -> Array:
+        sides = [_elements(comparison, values[node], x) for node in self._sides(comparison)[0]]
+        return sides[0] - sides[1] if len(sides) == 2 else sides[0]
+
+    def _run(self, nodes: list[int], x: Array, data: Data) -> dict[int, Any]:
+        values = self.graph.evaluate(nodes, [x, *data.params, *data.captured])
+        return dict(zip(nodes, values, strict=True))
+
+
+def _elements(comparison: Comparison, side: Any, like: Array) -> Array:
+    flat = jnp.broadcast_to(jnp.asarray(side, like.dtype), comparison.shape).reshape(-1)
+    return flat if comparison.elements.size == flat.size else flat[comparison.elements]
+
+
+def _stack(parts: list[Any], like: Array) -> Array:
+    parts = [jnp.asarray(part, like.dtype) for part in parts if part.size]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, like.dtype)

@@ -1,0 +1,143 @@
+"""`Problem`: what the user wrote, checked as far as it can be without a start."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpkit._model.blc import as_blc
+
+_ARRAYS = ("lower", "upper", "blc")
+_FUNCTIONS = ("minimize", "maximize", "nlc", "jacnlc", "gradient")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Problem:
+    """An objective and its constraints. Immutable, and a pytree over `lower`, `upper` and `blc`.
+
+    Every function is called as `f(x)`, or as `f(x, params)` when the solve is given `params`.
+    All the kinds of constraint combine freely.
+
+    Args:
+        minimize: The objective, which returns a scalar. Give this or `maximize`.
+        maximize: An objective to make as large as possible.
+        subject_to: Comparisons in `jax.numpy`, such as `lambda x: x @ x <= 1`. A function that
+            returns one comparison or a dict or sequence of them, or a dict or sequence of such
+            functions. Dict keys name the constraints.
+        lower: Lower bounds: a scalar, or a pytree (or a prefix of one) shaped like `x`. `None`,
+            an infinity and an absent dict key mean unbounded.
+        upper: Upper bounds, in the same way.
+        blc: SAS/IML's matrix of bounds and linear rows over the flattened `x`, or the text of
+            an IML literal. `NaN` and `None` are the missing value.
+        nlc: A function returning a vector whose first `nec` entries must be `== 0` and the
+            rest `>= 0`.
+        nec: How many entries of `nlc` are equalities.
+        jacnlc: Your own Jacobian of `nlc`, with a row per entry and a column per variable.
+        gradient: Your own gradient of the objective, shaped like `x`.
+
+    Example:
+        ```python
+        problem = nk.Problem(
+            minimize=lambda x: x[0] * x[1],
+            subject_to=lambda x: {"disc": x @ x <= 1},
+        )
+        ```
+    """
+
+    minimize: Callable[..., Any] | None = None
+    maximize: Callable[..., Any] | None = None
+    subject_to: Callable[..., Any] | Mapping[Any, Any] | Sequence[Any] | None = None
+    lower: Any = None
+    upper: Any = None
+    blc: Any = None
+    nlc: Callable[..., Any] | None = None
+    nec: int = 0
+    jacnlc: Callable[..., Any] | None = None
+    gradient: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.minimize is None) == (self.maximize is None):
+            raise ValueError("Give exactly one of minimize= and maximize=.")
+        for name in _FUNCTIONS:
+            value = getattr(self, name)
+            if value is not None and not callable(value):
+                raise TypeError(
+                    f"{name} must be a function of x, such as `lambda x: ...`, "
+                    f"not {type(value).__name__}."
+                )
+        if not isinstance(self.nec, numbers.Integral) or self.nec < 0:
+            raise ValueError(f"nec counts the equalities in nlc: 0 or more, not {self.nec!r}.")
+        if self.nlc is None and (self.nec or self.jacnlc is not None):
+            given = "nec" if self.nec else "jacnlc"
+            raise ValueError(f"{given} describes nlc, and there is none. Give nlc= too.")
+
+        # Copies, so that a later change to the caller's list or array does not reach us.
+        vars(self).update(
+            subject_to=_copy_constraints(self.subject_to, "subject_to"),
+            lower=jax.tree.map(_copy_bound, self.lower),
+            upper=jax.tree.map(_copy_bound, self.upper),
+            blc=None if self.blc is None else as_blc(self.blc),
+        )
+
+
+def _copy_bound(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        leaf = leaf.astype(float if leaf.dtype.kind in "iu" else leaf.dtype)
+        leaf.flags.writeable = False
+    return float(leaf) if isinstance(leaf, numbers.Integral) else leaf
+
+
+def _copy_constraints(constraints: Any, name: str) -> Any:
+    if constraints is None or callable(constraints):
+        return constraints
+    if isinstance(constraints, Mapping):
+        if {"type", "fun"} <= constraints.keys():
+            raise TypeError(
+                f"{name} is a SciPy constraint dict. Write `lambda x: fun(x) >= 0` (or `== 0`), "
+                "or call nk.minimize, which takes SciPy's arguments."
+            )
+        return {k: _copy_constraints(v, f"{name}[{k!r}]") for k, v in constraints.items()}
+    if isinstance(constraints, list | tuple):
+        return tuple(_copy_constraints(v, f"{name}[{k}]") for k, v in enumerate(constraints))
+    raise TypeError(
+        f"{name} must be a function that returns a comparison, such as "
+        f"`lambda x: x @ x <= 1`, not {type(constraints).__name__}."
+    )
+
+
+class Functions:
+    """The static part of a `Problem`. Two are equal when they hold the same functions."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.fields = {name: getattr(problem, name) for name in (*_FUNCTIONS, "subject_to", "nec")}
+        self._key = _identify(self.fields)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Functions) and self._key == other._key
+
+
+def _identify(value: Any) -> Any:
+    if isinstance(value, dict):
+        return tuple((key, _identify(item)) for key, item in value.items())
+    if isinstance(value, tuple):
+        return tuple(map(_identify, value))
+    if hasattr(value, "__self__") and hasattr(value, "__func__"):
+        return id(value.__self__), id(value.__func__)  # a bound method is new at each access
+    return id(value) if callable(value) else value
+
+
+def _unflatten(functions: Functions, arrays: Any) -> Problem:
+    problem = object.__new__(Problem)  # JAX passes placeholders, which the checks would refuse
+    vars(problem).update(functions.fields, **dict(zip(_ARRAYS, arrays, strict=True)))
+    return problem
+
+
+jax.tree_util.register_pytree_node(
+    Problem, lambda p: ([getattr(p, name) for name in _ARRAYS], Functions(p)), _unflatten
+)

@@ -1,0 +1,265 @@
+"""Tracing each of the user's functions into the graph, and checking what it returns."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlpkit._model.arrays import working_dtype
+from nlpkit._model.black_box import Host
+from nlpkit._model.comparisons import Constraint, read_constraint
+from nlpkit._model.graph import CONSTANT, Graph
+from nlpkit._model.parameters import Parameters
+from nlpkit._model.variables import Variables
+
+RESERVED_NAMES = ("lower", "upper", "blc", "nlc")
+
+# (what the function returned, NumPy or jax.numpy) -> an array of the expected shape
+Reader = Callable[[Any, Any], Any]
+
+
+class Traced(NamedTuple):
+    """A numeric function in the graph."""
+
+    node: int
+    effects: list[int]
+    failure: Exception | None  # why JAX could not trace it, if it is a black box
+    rounding: float  # the machine epsilon of what a black box returns
+
+
+class Tracer:
+    """Adds functions to one graph. `sample` gives (x, *params) on which to try a black box."""
+
+    def __init__(
+        self, variables: Variables, parameters: Parameters, sample: Callable[[], list[np.ndarray]]
+    ) -> None:
+        self.variables, self.parameters, self.sample = variables, parameters, sample
+        self._x = jax.ShapeDtypeStruct((variables.n,), working_dtype())
+        self.graph = Graph(self._x, parameters.shapes)
+        self.host = Host()
+
+    def numeric(self, name: str, function: Callable, read: Reader) -> Traced:
+        """Trace a function, or failing that, wrap it as a black box."""
+        call = self._flat(name, function)
+        try:
+            closed = self._trace(lambda *args: read(call(*args), jnp).astype(self._x.dtype))
+            failure, rounding = None, 0.0
+        except _Misshapen:
+            raise
+        except Exception as error:
+            failure = error
+        if failure is not None:
+            # Outside the handler, so that a bug in the function arrives as itself and alone.
+            with np.errstate(all="ignore"), jax.core.eval_context():
+                value = read(call(*self.sample()), np)
+            rounding = float(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
+            closed = self._trace(self.host.wrap(lambda *args: read(call(*args), np), value.shape))
+        (node,), effects = self.graph.add(closed)
+        return Traced(node, effects, failure, rounding)
+
+    def constraints(self, subject_to: Any) -> tuple[list[Constraint], list[int]]:
+        """The comparisons that `subject_to` returns, and the nodes that carry its effects."""
+        found: dict[str, Constraint] = {}
+        effects = []
+        for path, function in _walk(subject_to, ()):
+            names, closed = self._trace_comparisons(path, function)
+            nodes, more = self.graph.add(closed)
+            effects += more
+            for name, node in zip(names, nodes, strict=True):
+                if name in found or name in RESERVED_NAMES:
+                    raise ValueError(
+                        f"The constraint name {name!r} is taken. Rename it: names must differ "
+                        f"from each other and from {RESERVED_NAMES}, which key the multipliers."
+                    )
+                _check_is_comparison(self.graph, name, node)
+                found[name] = read_constraint(self.graph, name, node)
+        return list(found.values()), effects
+
+    def _trace_comparisons(self, path: tuple, function: Callable) -> tuple[list[str], Any]:
+        call, names = self._flat(f"Constraint {_name(path)!r}", function), []
+
+        def comparisons(*args: Any) -> list[Any]:
+            returned = call(*args)
+            items = [(path, None)] if returned is None else list(_walk(returned, path))
+            for where, value in items:
+                names.append(_name(where))
+                if not isinstance(value, jax.Array):
+                    raise TypeError(_no_comparison(names[-1], value))
+            return [value for _, value in items]
+
+        try:
+            return names, self._trace(comparisons)
+        except jax.errors.TracerBoolConversionError as error:
+            raise TypeError(
+                f"Constraint {_name(path)!r} needs a Python bool from x{_source_line(error)}. That "
+                "comes from a chained comparison such as `0 <= g <= 1`, or from `and`, `or`, "
+                "`all`, `max` or `if`. Write `(0 <= g) & (g <= 1)`, jnp.maximum or jnp.where."
+            ) from error
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"JAX cannot trace constraint {_name(path)!r}{_source_line(error)}. Write it in "
+                "jax.numpy, or pass it as nlc= (values that must be >= 0) and solve with "
+                'method=nk.SQP(derivatives="central") or nk.COBYLA().'
+            ) from error
+
+    def _trace(self, function: Callable) -> Any:
+        with jax.default_matmul_precision("highest"):  # a GPU would otherwise round to TF32
+            return jax.make_jaxpr(function)(self._x, *self.parameters.shapes)
+
+    def _flat(self, name: str, function: Callable) -> Callable:
+        """`function` over the flat x and the arrays in params."""
+        _check_signature(name, function, self.parameters.given)
+        variables, parameters = self.variables, self.parameters
+        return lambda x, *params: function(variables.unflatten(x), *parameters.arguments(params))
+
+
+def _check_signature(name: str, function: Callable, has_params: bool) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return
+    try:
+        signature.bind(*[None] * (1 + has_params))
+    except TypeError:
+        advice = (
+            "The solve was given params, so every function takes (x, params)."
+            if has_params
+            else "The solve was given no params, so every function takes x alone. Pass params "
+            "as in nk.solve(problem, x0, params), or put several variables in one dict."
+        )
+        raise TypeError(f"{name} takes {signature}. {advice}") from None
+
+
+def _walk(value: Any, path: tuple) -> Iterator[tuple[tuple, Any]]:
+    """The leaves of nested dicts and sequences in the order written. Positions stay integers."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _walk(item, (*path, str(key)))
+    elif isinstance(value, list | tuple) or inspect.isgenerator(value):
+        for position, item in enumerate(value):
+            yield from _walk(item, (*path, position))
+    elif value is not None:
+        yield path, value
+
+
+def _name(path: tuple) -> str:
+    """ "risk", "risk[0]" or "floor.north"; without any key, "subject_to" or "subject_to[0]"."""
+    first = next((i for i, part in enumerate(path) if isinstance(part, str)), None)
+    head, rest = ("subject_to", path) if first is None else (path[first], path[first + 1 :])
+    return head + "".join(f".{part}" if isinstance(part, str) else f"[{part}]" for part in rest)
+
+
+def _source_line(error: Exception) -> str:
+    """The user's own line, which shows which of several constraints is meant."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        parts = frame.filename.replace("\\", "/").split("/")
+        if frame.line and not {"jax", "numpy", "_model"} & set(parts):
+            return f" in `{frame.line}`"
+    return ""
+
+
+def _no_comparison(name: str, value: Any) -> str:
+    if value is None:
+        return f"Constraint {name!r} returned None. Return a comparison, such as `g(x) >= 0`."
+    if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
+        return (
+            f"Constraint {name!r} is a plain bool that does not depend on x. Return a comparison "
+            "of arrays made from x, such as `x[0] <= 1`."
+        )
+    return (
+        f"Constraint {name!r} is a {'number' if hasattr(value, '__float__') else 'value'} with no "
+        "comparison. Say what must hold: `g(x) >= 0`, `g(x) <= 0` or `g(x) == 0`."
+    )
+
+
+def _check_is_comparison(graph: Graph, name: str, node: int) -> None:
+    if graph.avals[node].dtype != bool:
+        raise TypeError(_no_comparison(name, 0.0))
+    if graph.depends[node] == CONSTANT and graph.avals[node].size:
+        raise TypeError(_no_comparison(name, True))
+
+
+class _Misshapen(ValueError, TypeError):
+    """A function ran, and returned the wrong kind of thing."""
+
+
+def _real_array(name: str, value: Any, xp: Any) -> Any:
+    if xp is np:
+        value = jax.tree.map(lambda leaf: np.nan if leaf is None else leaf, value, is_leaf=_is_none)
+    try:
+        if isinstance(value, list | tuple) and len({np.shape(v) for v in value}) > 1:
+            value = xp.concatenate([xp.ravel(xp.asarray(item)) for item in value])
+        array = xp.asarray(value)
+    except (TypeError, ValueError):
+        raise _Misshapen(f"{name} must return numbers, not {type(value).__name__}.") from None
+    if array.dtype == bool:
+        raise _Misshapen(
+            f"{name} returned a comparison, which has no gradient. Return the number itself; "
+            "comparisons belong in subject_to."
+        )
+    if not (array.dtype.kind in "iu" or jax.dtypes.issubdtype(array.dtype, np.floating)):
+        raise _Misshapen(f"{name} must return real numbers, not {array.dtype}.")
+    return array
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def read_scalar(name: str) -> Reader:
+    def read(value: Any, xp: Any) -> Any:
+        array = _real_array(name, value, xp)
+        if array.size != 1:
+            raise _Misshapen(
+                f"The objective ({name}) must return a scalar, but it returned shape "
+                f"{array.shape}. Reduce it to one number, for example with .sum()."
+            )
+        return array.reshape(())
+
+    return read
+
+
+def read_nlc(value: Any, xp: Any) -> Any:
+    array = _real_array("nlc", value, xp)
+    if sum(length != 1 for length in array.shape) > 1:
+        raise _Misshapen(
+            f"nlc must return a vector, but it returned shape {array.shape}. Flatten it with "
+            ".ravel(), with the equalities first."
+        )
+    return array.reshape(-1)
+
+
+def read_gradient(variables: Variables) -> Reader:
+    def read(value: Any, xp: Any) -> Any:
+        if not jax.tree_util.treedef_is_leaf(variables.tree) and (
+            jax.tree.structure(value) == variables.tree
+        ):
+            value = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(value)])
+        array = _real_array("gradient", value, xp)
+        if array.size != variables.n:
+            raise _Misshapen(
+                f"gradient returned shape {array.shape}, but x has {variables.n} variable(s). "
+                "Return one derivative per variable, shaped like x."
+            )
+        return array.reshape(-1)
+
+    return read
+
+
+def read_jacnlc(rows: int, n: int) -> Reader:
+    def read(value: Any, xp: Any) -> Any:
+        array = _real_array("jacnlc", value, xp)
+        is_vector = 1 in (rows, n) and array.ndim < 2 and array.size == rows * n
+        if array.shape != (rows, n) and not is_vector:
+            hint = " It looks transposed." if array.shape == (n, rows) else ""
+            raise _Misshapen(
+                f"jacnlc returned shape {array.shape}, but it must be ({rows}, {n}): a row per "
+                f"entry of nlc and a column per variable.{hint}"
+            )
+        return array.reshape(rows, n)
+
+    return read

@@ -1,0 +1,146 @@
+"""The user's pytree of variables, and its flat counterpart."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpkit._model.arrays import (
+    float_array,
+    is_nested_numbers,
+    is_traced,
+    namespace,
+    working_dtype,
+)
+
+
+def as_start(x0: Any) -> Any:
+    """`x0` as a pytree of arrays in the working precision. A list of numbers is one array."""
+    dtype = working_dtype()
+
+    def convert(path: Any, leaf: Any) -> Any:
+        try:
+            array = leaf if isinstance(leaf, jax.Array) else namespace(leaf).asarray(leaf)
+        except ValueError:
+            array = None  # a ragged list
+        if array is None or not (array.dtype.kind in "iub" or _is_float(array.dtype)):
+            raise TypeError(
+                f"x0{jax.tree_util.keystr(path)} must be a real number or a rectangular array of "
+                f"them, not {leaf!r:.80}."
+            )
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    return jax.tree.map_with_path(
+        convert, x0, is_leaf=lambda node: node is x0 is None or is_nested_numbers(node)
+    )
+
+
+def _is_float(dtype: Any) -> bool:
+    return jax.dtypes.issubdtype(dtype, np.floating)
+
+
+def index_name(name: str, index: int, shape: tuple[int, ...]) -> str:
+    """The name of one element of an array, such as "x[1, 0]"."""
+    if not shape:
+        return name
+    return f"{name}[{', '.join(str(int(i)) for i in np.unravel_index(index, shape))}]"
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The structure of `x`. Leaves are flattened in JAX's order, which sorts a dict's keys."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, x: Any) -> "Variables":
+        leaves, tree = jax.tree.flatten(x)
+        return cls(tree, tuple(leaf.shape for leaf in leaves))
+
+    @property
+    def n(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, x: Any) -> Any:
+        leaves = jax.tree.leaves(x)
+        return namespace(leaves).concatenate([leaf.reshape(-1) for leaf in leaves])
+
+    def unflatten(self, flat: Any) -> Any:
+        """The pytree for a flat vector. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def name(self, j: int) -> str:
+        """The name of flat variable j: "x[2]" in an array, "speed[2]" in a dict."""
+        shaped = jax.tree.unflatten(self.tree, range(len(self.shapes)))
+        for (path, _), shape in zip(jax.tree.leaves_with_path(shaped), self.shapes, strict=True):
+            if j < math.prod(shape):
+                named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
+                if named:
+                    return index_name(
+                        jax.tree_util.keystr(path, simple=True, separator="."), j, shape
+                    )
+                return index_name("x" + jax.tree_util.keystr(path), j, shape)
+            j -= math.prod(shape)
+        raise IndexError(j)
+
+    def flatten_bound(self, bound: Any, name: str, absent: float) -> Any:
+        """Spread `lower` or `upper` over the variables, with `absent` where there is none."""
+        shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, s) for s in self.shapes])
+        flat = self.flatten(_spread(bound, shaped, name, absent))
+        if not is_traced(flat):
+            for j in np.flatnonzero(np.isnan(flat) | (flat == -absent)):
+                raise ValueError(
+                    f"{name} is {flat[j]} for {self.name(j)}. Write None or {absent} for no bound."
+                )
+        return flat
+
+
+def _spread(bound: Any, x: Any, name: str, absent: float) -> list[Any]:
+    """One array per leaf of x, from a bound that is shaped like x or like a prefix of it."""
+    if isinstance(x, np.ndarray):
+        return [_spread_over_array(bound, x.shape, name, absent)]
+    children, node = jax.tree.flatten_with_path(x, is_leaf=lambda child: child is not x)
+    if isinstance(bound, Mapping) and isinstance(x, Mapping):
+        for key in bound.keys() - x.keys():
+            raise ValueError(f"{name} has the key {key!r}, but the variables are {list(x)}.")
+        parts = [bound.get(path[0].key) for path, _ in children]
+    elif bound is None or jax.tree_util.all_leaves([bound]):
+        parts = [bound] * len(children)
+    else:
+        parts, given = jax.tree.flatten(bound, is_leaf=lambda child: child is not bound)
+        both_sequences = isinstance(bound, list | tuple) and isinstance(x, list | tuple)
+        if len(parts) != len(children) or not (given == node or both_sequences):
+            raise ValueError(
+                f"{name} is structured as {given} and x as {node}. Give one number for all the "
+                "variables, or the same structure as x."
+            )
+    return [
+        leaf
+        for part, (path, child) in zip(parts, children, strict=True)
+        for leaf in _spread(part, child, name + jax.tree_util.keystr(path), absent)
+    ]
+
+
+def _spread_over_array(bound: Any, shape: tuple[int, ...], name: str, absent: float) -> Any:
+    try:
+        array = float_array(bound, absent)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a number or an array of shape {shape}, not {bound!r:.80}."
+        ) from None
+    try:
+        return namespace(array).broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the variable has shape {shape}. Give one "
+            "number, or one per element."
+        ) from None

@@ -1,0 +1,1 @@
+"""What comes back from a solve, and how it is shown."""

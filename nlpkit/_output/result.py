@@ -1,0 +1,125 @@
+"""`Result`: a method's answer in the user's own names, shapes and signs."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlpkit._methods.interface import Solution, Status
+from nlpkit._model.layout import Block, Layout
+from nlpkit._model.model import Data, Model
+
+
+class History(NamedTuple):
+    """The iterates of a solve. Row k is iteration k, and rows past the last iteration are NaN.
+
+    Attributes:
+        x: The iterates, shaped like `x0` with one more axis for the iteration.
+        objective: The objective, in the user's sense.
+        violation: The largest constraint violation.
+        optimality: The method's measure of optimality.
+        step: The largest change in a variable since the previous iteration.
+    """
+
+    x: Any
+    objective: Array
+    violation: Array
+    optimality: Array
+    step: Array
+
+
+class Detail(NamedTuple):
+    """The answer in the standard form, for reports and warm starts."""
+
+    r: Array
+    lo: Array
+    hi: Array
+    y: Array
+    lower: Array
+    upper: Array
+    culprit: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What a solve found. A pytree; in a batch, every field has a leading axis.
+
+    Attributes:
+        x: The answer, shaped like `x0` and inside the bounds. After a failure, the best point.
+        objective: The objective at `x`. A maximum is not negated.
+        status: How the solve ended. It compares with `nk.Status`.
+        violation: The largest constraint violation, in the user's units.
+        optimality: The KKT residual, relative to the objective's gradient where that exceeds 1.
+        multipliers: By constraint name and in its shape, plus "lower", "upper", "blc" and "nlc".
+            An inequality's multiplier is never negative: it is the gain in the objective per
+            unit of loosening. An equality's is the change in the minimised objective per unit
+            added to the right-hand side.
+        iterations: How many steps were taken.
+        evaluations: How often the functions were evaluated, differences included.
+        history: The iterates, if the solve was given `history=True`.
+    """
+
+    x: Any
+    objective: Array
+    status: Array
+    violation: Array
+    optimality: Array
+    multipliers: dict[str, Any]
+    iterations: Array
+    evaluations: Array
+    history: History | None
+    _detail: Detail
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def success(self) -> Array:
+        """Whether `status` is `OPTIMAL`."""
+        return self.status == Status.OPTIMAL.value
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Members of a batch: `results[3]`, `results[:10]` or `results[results.success]`."""
+        if np.ndim(self.status) == 0:
+            raise TypeError("This is the result of one solve. Use its fields, such as result.x.")
+        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"There is no member {index} in a batch of {len(self.status)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+def package(model: Model, data: Data, solution: Solution, history: History | None) -> Result:
+    """`history` holds flat iterates and the minimised objective, as the loop records them."""
+    layout, (lo, hi) = model.layout, model.limits(data)
+    unflatten = layout.variables.unflatten
+    lower, upper = jnp.asarray(data.linear.lower), jnp.asarray(data.linear.upper)
+    x, r, y, z = solution.x, solution.r, solution.y, solution.z
+    signed = model.signs(data) * y + 0.0  # adding zero turns -0.0 into 0.0
+    multipliers = {block.name: _gather(block, signed) for block in layout.blocks}
+    # Multiplying by a mask, unlike jnp.where, lets the NaN derivatives of a failure through.
+    multipliers["lower"] = unflatten(z * (z > 0) + 0.0)
+    multipliers["upper"] = unflatten(-z * (z < 0) + 0.0)
+    if history is not None:
+        history = history._replace(x=unflatten(history.x), objective=model.sign * history.objective)
+    return Result(
+        x=unflatten(x),
+        objective=model.sign * solution.f,
+        status=solution.status,
+        violation=jnp.concatenate([lo - r, r - hi, lower - x, x - upper]).max(initial=0),
+        optimality=solution.optimality,
+        multipliers=multipliers,
+        iterations=solution.iterations,
+        evaluations=solution.evaluations,
+        history=history,
+        _detail=Detail(r, lo, hi, y, lower, upper, solution.culprit),
+        _layout=layout,
+    )
+
+
+def _gather(block: Block, multipliers: Array) -> Array:
+    """A block's multipliers in its shape. An element made of several rows gets their sum."""
+    own = multipliers[block.start : block.stop]
+    if block.rows.shape[-1] == 1 and np.array_equal(block.rows.ravel(), np.arange(own.size)):
+        return own.reshape(block.shape)
+    return jnp.append(own, 0)[block.rows].sum(axis=-1)
