@@ -41,7 +41,7 @@ def check_differentiable(model: Model, scheme: str | None) -> None:
 def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
     derivatives = _Derivatives(model, data, scheme or "exact")
     lo, hi = model.limits(data)
-    per_variable = differences.EVALUATIONS.get(derivatives.scheme, 0)
+    per_variable = differences.EVALUATIONS.get(derivatives.scheme, 0) * bool(derivatives.derived)
     return StandardForm(
         lower=jnp.asarray(data.linear.lower),
         upper=jnp.asarray(data.linear.upper),
@@ -55,7 +55,9 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
         has_hessian=derivatives.has_hessian,
         black_box=model.host.in_use,
         eps=model.eps,
-        linearize_cost=per_variable * model.layout.variables.n * bool(derivatives.derived),
+        linearize_cost=per_variable * model.layout.variables.n,
+        # Differences of order k are accurate to eps ** (k / (k + 1)), and cost k evaluations.
+        jacobian_eps=model.eps ** (per_variable / (per_variable + 1) if per_variable else 1),
     )
 
 

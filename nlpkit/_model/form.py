@@ -41,6 +41,7 @@ class StandardForm:
         eps: The relative rounding in a value. It exceeds that of x when the user's functions
             pass through a lower precision.
         linearize_cost: Evaluations that one `linearize` adds, beyond the one at x.
+        jacobian_eps: The relative error in a derivative from `linearize`.
     """
 
     lower: Array
@@ -56,6 +57,7 @@ class StandardForm:
     black_box: bool
     eps: float
     linearize_cost: int
+    jacobian_eps: float
 
     @property
     def n(self) -> int:

@@ -68,11 +68,7 @@ def find_direction(
     guess = guess * units / scale
     weak = eps**0.5 * largest(gradient) / scale
     guess = jnp.where(jnp.abs(guess) > weak, guess, 0)
-    accuracy = (
-        eps**0.75
-        if form.linearize_cost == 0
-        else 10 * form.eps ** (1 / 2 if form.linearize_cost == n else 2 / 3)
-    )
+    accuracy = max(eps**0.75, 10 * form.jacobian_eps)
     answer = qp.solve_qp(problem, guess, accuracy)
 
     multipliers = answer.y * scale / units
