@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlpkit._drivers.monitor import Record, empty_history, observe
 from nlpkit._methods.interface import RUNNING, Method, Solution, Start, Status
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.form import StandardForm
@@ -36,9 +37,45 @@ def end(method: Method, form: StandardForm, state: Any) -> Solution:
     return solution._replace(status=status.astype(jnp.int32))
 
 
-def run(model: Model, method: Method, data: Data, start: Start) -> tuple[Solution, History | None]:
+def run(
+    model: Model,
+    method: Method,
+    data: Data,
+    start: Start,
+    history: bool = False,
+    ticket: Array | None = None,
+) -> tuple[Solution, History | None]:
+    """Solve. `ticket` comes from the `monitor.Listener` that is to hear of each iteration."""
     with full_precision():
         form = standard_form(model, data, method._derivatives)
         state = begin(method, form, start)
+        if history or ticket is not None:
+            return _run_monitored(method, form, state, history, ticket)
         state = lax.while_loop(is_running, lambda state: method._step(form, state), state)
         return end(method, form, state), None
+
+
+def _run_monitored(
+    method: Method, form: StandardForm, state: Any, history: bool, ticket: Array | None
+) -> tuple[Solution, History | None]:
+    def goes_on(carry: tuple[Any, Record]) -> Array:
+        return is_running(carry[0]) & ~carry[1].stop
+
+    def step(carry: tuple[Any, Record]) -> tuple[Any, Record]:
+        state = method._step(form, carry[0])
+        # Under vmap, a member that has ended is stepped along with the rest.
+        return state, observe(carry[1], method._progress(form, state), goes_on(carry), ticket)
+
+    first = method._progress(form, state)
+    rows = empty_history(method._limit(form.n), first.x) if history else None
+    record = Record(jnp.int32(-1), first.x, rows, jnp.bool(False))
+    # A method may leave the evaluation of its start to the first step.
+    record = observe(record, first, ~jnp.isnan(first.f) | ~is_running(state), ticket)
+    state, record = lax.while_loop(goes_on, step, (state, record))
+
+    stopped = is_running(state)
+    stop = lambda status: jnp.where(stopped, Status.STOPPED, status).astype(jnp.int32)
+    solution = end(method, form, state._replace(status=stop(state.status)))
+    # The method may not have finished checking its best point, so a stop is never a success.
+    iterations = jnp.where(stopped, record.iteration, solution.iterations)
+    return solution._replace(status=stop(solution.status), iterations=iterations), record.history

@@ -1,12 +1,16 @@
 """`solve`: one problem from one start."""
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
 
 from nlpkit._drivers import loop
 from nlpkit._drivers.kernel import compile_for
+from nlpkit._drivers.monitor import Listener, check_options
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, as_guess, check_guess, check_method, flat_start
 from nlpkit._methods.interface import Method
@@ -16,13 +20,20 @@ from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
-from nlpkit._output.result import Result, package
+from nlpkit._output.result import Iterate, Result, package
 
 DEFAULT_METHOD = SQP()
 
 
 def solve(
-    problem: Problem, x0: Any, params: Any = None, *, method: Method = DEFAULT_METHOD
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    *,
+    method: Method = DEFAULT_METHOD,
+    history: bool = False,
+    log: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
 ) -> Result:
     """Find a local optimum. Works under `jit`, `vmap`, `scan` and JAX's derivatives.
 
@@ -36,6 +47,13 @@ def solve(
             An earlier `Result` is a warm start, multipliers included.
         params: Any pytree, passed to every function as its second argument.
         method: `nk.SQP()`, `nk.COBYLA()`, `nk.NelderMead()` or `nk.AugmentedLagrangian()`.
+        history: Keep every iterate in `result.history`. Works under `jit` and `vmap` too.
+        log: Print a line for each iteration as it happens.
+        callback: Called in Python at the start and after each iteration, with an object that has
+            `iteration`, `x` (in NumPy), `objective`, `violation`, `optimality` and
+            `evaluations`. If it returns true, a solve that has not just ended by itself ends as
+            `Status.STOPPED`. Its exceptions reach you unchanged, except inside your own `jit`,
+            where JAX wraps them.
 
     Example:
         ```python
@@ -44,25 +62,33 @@ def solve(
         assert result.success and abs(result.objective + 0.5) < 1e-4
         ```
     """
+    check_options(history, log, callback)
     guess = as_guess(x0)
     check_start(guess[0])
     model, data = prepare(problem, guess[0], as_params(params))
     check_method(model, method)
     check_guess(model, guess)
 
-    function = functools.partial(_solve, model, method)
-    traced = is_traced((data, guess))
-    key = ("solve", method, guess[1] is None, traced)
+    traced, listens = is_traced((data, guess)), log or callback is not None
+    calls_host = listens or model.host.in_use
+    key = ("solve", method, guess[1] is None, traced, history, listens)
     if key not in model.programs:
-        as_kernel = not traced and not model.host.in_use
-        model.programs[key] = compile_for(function, data, guess, as_kernel=as_kernel)
-    if traced or not model.host.in_use:
-        return model.programs[key](data, guess)
-    with model.host.reraising():
-        return jax.block_until_ready(model.programs[key](data, guess))
+        function = functools.partial(_solve, model, method, history)
+        as_kernel = not traced and not calls_host
+        model.programs[key] = compile_for(function, data, guess, None, as_kernel=as_kernel)
+    if not calls_host:
+        return model.programs[key](data, guess, None)
+    with contextlib.ExitStack() as stack:
+        ticket = stack.enter_context(Listener(model, log, callback).ticket()) if listens else None
+        if not traced:
+            stack.enter_context(model.host.reraising())
+        result = jax.block_until_ready(model.programs[key](data, guess, ticket))
+    return result
 
 
-def _solve(model: Model, method: Method, data: Data, guess: Guess) -> Result:
+def _solve(
+    model: Model, method: Method, history: bool, data: Data, guess: Guess, ticket: Array | None
+) -> Result:
     fixed, start = jax.lax.stop_gradient((data, flat_start(model, guess)))
-    solution, history = loop.run(model, method, fixed, start)
-    return package(model, data, with_derivatives(model, method, data, solution), history)
+    solution, iterates = loop.run(model, method, fixed, start, history, ticket)
+    return package(model, data, with_derivatives(model, method, data, solution), iterates)

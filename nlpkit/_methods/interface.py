@@ -53,6 +53,7 @@ class Progress(NamedTuple):
     f: Array
     violation: Array
     optimality: Array
+    evaluations: Array | int = 0
 
 
 class Solution(NamedTuple):

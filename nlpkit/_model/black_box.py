@@ -24,15 +24,15 @@ class Host:
 
         def call(x: Array, *params: Array) -> Array:
             dtypes = [a.dtype for a in (x, *params)]
-            result = jax.eval_shape(_as_words, jax.ShapeDtypeStruct(shape, x.dtype))
+            result = jax.eval_shape(as_words, jax.ShapeDtypeStruct(shape, x.dtype))
 
             def on_host(*words: Any) -> np.ndarray:
-                arrays = [_from_words(w, d) for w, d in zip(words, dtypes, strict=True)]
+                arrays = [from_words(w, d) for w, d in zip(words, dtypes, strict=True)]
                 with jax.enable_x64(dtypes[0] == np.float64):
                     values = self._each(function, arrays, shape)
                 return values[..., None].view(np.uint32) if _is_wide(values.dtype) else values
 
-            words = map(_as_words, (x, *params))
+            words = map(as_words, (x, *params))
             values = jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
             return lax.bitcast_convert_type(values, x.dtype)
 
@@ -76,10 +76,10 @@ def _is_wide(dtype: Any) -> bool:
     return dtype in (np.float64, np.int64, np.uint64)
 
 
-def _as_words(array: Array) -> Array:
+def as_words(array: Array) -> Array:
     return lax.bitcast_convert_type(array, jnp.uint32) if _is_wide(array.dtype) else array
 
 
-def _from_words(words: Any, dtype: Any) -> np.ndarray:
+def from_words(words: Any, dtype: Any) -> np.ndarray:
     array = np.array(words, order="C")
     return array.view(dtype)[..., 0] if _is_wide(dtype) else array

@@ -31,6 +31,26 @@ class History(NamedTuple):
     step: Array
 
 
+class Iterate(NamedTuple):
+    """Where a running solve stands: what its `callback` is given.
+
+    Attributes:
+        iteration: 0 at the start.
+        x: The point, shaped like `x0`, in NumPy arrays.
+        objective: The objective, in the user's sense.
+        violation: The largest constraint violation.
+        optimality: The method's measure of optimality.
+        evaluations: How often the functions have been evaluated.
+    """
+
+    iteration: int
+    x: Any
+    objective: float
+    violation: float
+    optimality: float
+    evaluations: int
+
+
 class Detail(NamedTuple):
     """The answer in the standard form, for reports and warm starts."""
 
