@@ -1,0 +1,129 @@
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nlpkit._model.literal import MOST_CELLS, matrix
+
+nan = np.nan
+BETTS = [[2, -50, nan, nan], [50, 50, nan, nan], [10, -1, 1, 10]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2 -50 . ., 50 50 . ., 10 -1 1 10",
+        "{2 -50 . .,50 50 . .,10 -1 1 10}",
+        "con={2. -50. . ., 50. 50. . ., 10. -1. 1. 10.};",
+        "con = 2 -50 . ., 50 50 . ., 10 -1 1 10;",
+        "{2-50 [2]., [ 2 ] 50 [2] ., 1e1-1+1 .1E+2}",
+        "{2 -50\n . .,\n 50\n 50 . .\n, 10 -1 1 10}",
+        "\ufeffcon\t=\t{\r\n2\xa0\u221250 . .,\r\n50\u202f50 . .,\r\n100e\u22121 \u20131 1 10};",
+        "/* a, {b}; */ con /**/ = {2 -50 ./* l,\n */., 50/**/50 . ., 10 -1 1 10 /* >= */}; /* z */",
+        "* Betts, with {braces};\ncon = {2 -50 . ., 50 50 . ., 10 -1 1 10}; * the end;",
+        "{2 -50 .M ._, 50 50 .P .a, 10 -1 1 10}",
+    ],
+)
+def test_spellings_of_one_matrix(text):
+    np.testing.assert_array_equal(matrix(text), np.array(BETTS), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{.-1 .1 1.e-6 -.5}", [[nan, -1, 0.1, 1e-6, -0.5]]),
+        ("5", [[5]]),
+        (".", [[nan]]),
+        ("{0, 1}", [[0], [1]]),
+        ("{[2] -1[2].}", [[-1, -1, nan, nan]]),
+    ],
+)
+def test_values(text, expected):
+    np.testing.assert_array_equal(matrix(text), np.array(expected, float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("{1 2 3,\n 4 5}", r"row 2 has 2 cell\(s\) and row 1 has 3.*line 2, character 5"),
+        ("{1 2,\r\n 3 abc}", r"row 2, position 2: cannot read 'abc'.*line 2, character 4"),
+        ("{[3] 0 1.2.3}", "row 1, position 4: cannot read '1.2.3'"),
+        *(
+            (f"{{0 {cell}}}", "position 2: cannot read")
+            for cell in ["1/3", "..", "1e", "-.", ".e5"]
+        ),
+        *((f"{{0 {cell}}}", "position 2: cannot read") for cell in ["nan", "inf", "1_0", "\u0663"]),
+        ("{1 - 2}", "sign against its number"),
+        ("{1e999}", "too large"),
+        ("{1 2; 3 4}", "not semicolons"),
+        ("1 2; 3 4", "commas between its rows"),
+        ("{1 2} // {3 4}", "np.vstack"),
+        ("{{1 2}, {3 4}}", "one pair of braces"),
+        ("[[1, 2], [3, 4]]", "braces enclose"),
+        ("{1 2", "not closed"),
+        ("1 2}", "closes no"),
+        ("{1 /* 2}", "Close the comment"),
+        ("{1 2,}", "row 2 is empty"),
+        ("", "row 1 is empty"),
+        ("{1 [2]}", "needs a value"),
+        ("{[2][2] 1}", "needs a value"),
+        ("{[0] 1}", "1 or more"),
+    ],
+)
+def test_refusals(text, message):
+    with pytest.raises(ValueError, match=message):
+        matrix(text)
+
+
+def test_only_text_is_read():
+    with pytest.raises(TypeError, match="not bytes"):
+        matrix(b"{1}")
+
+
+@pytest.mark.parametrize(
+    "text", [f"[{MOST_CELLS + 1}] 0", f"[{'9' * 5000}] 0", ",".join(["[9000000] 0"] * 1000)]
+)
+def test_a_huge_expansion_is_refused(text):
+    with pytest.raises(ValueError, match="more than 10,000,000 cells"):
+        matrix(text)
+
+
+@pytest.mark.parametrize("piece", ["1", "/* ", "/**/", " ", "[", "* ", "a", ".", "*;"])
+def test_long_text_takes_linear_time(piece):
+    began = time.process_time()
+    with pytest.raises(ValueError):
+        matrix(piece * 100_000 + "x")
+    assert time.process_time() - began < 2
+
+
+GAPS = st.sampled_from([" ", "\t", "\n", "\r\n", "\xa0", " /* 1, 2; } */ ", "/**/"])
+CELLS = st.floats(allow_infinity=False)
+
+
+@given(st.data(), st.lists(st.integers(1, 3), min_size=1, max_size=4), st.integers(1, 4))
+def test_a_written_matrix_is_read_back_exactly(data, counts, height):
+    rows, written = [], []
+    for _ in range(height):
+        values = [data.draw(CELLS) for _ in counts]
+        order = data.draw(st.permutations(counts))
+        rows.append(np.repeat(values, order))
+        cells = ["." if np.isnan(value) else repr(value) for value in values]
+        cells = [cell if k == 1 else f"[{k}]{cell}" for k, cell in zip(order, cells, strict=True)]
+        written.append("".join(cell + data.draw(GAPS) for cell in cells))
+    frame = data.draw(st.sampled_from(["%s", "{%s}", "{%s};", "\ufeff_blc2 = {%s} ;\n"]))
+    text = frame % ",".join(written).replace("-", data.draw(st.sampled_from("-\u2212")))
+    np.testing.assert_array_equal(matrix(text), np.array(rows), strict=True)
+
+
+@settings(max_examples=1000)
+@given(st.text() | st.text("0123456789.eE+-[]{},;=/* \n\x1c\x85c_", max_size=12))
+def test_any_text_gives_a_matrix_or_our_own_error(text):
+    try:
+        read = matrix(text)
+    except ValueError as error:
+        assert str(error).startswith("IML literal")
+    else:
+        assert read.ndim == 2 and read.size and read.dtype == np.float64
+        assert not np.isinf(read).any()
