@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from nlpkit._model.blc import as_blc
+from nlpkit._model.outline import problem_view
 
 _ARRAYS = ("lower", "upper", "blc")
 _FUNCTIONS = ("minimize", "maximize", "nlc", "jacnlc", "gradient")
@@ -81,6 +82,12 @@ class Problem:
             upper=jax.tree.map(_copy_bound, self.upper),
             blc=None if self.blc is None else as_blc(self.blc),
         )
+
+    def __repr__(self) -> str:
+        return problem_view(self).text()
+
+    def _repr_html_(self) -> str:
+        return problem_view(self).html()
 
 
 def _copy_bound(leaf: Any) -> Any:

@@ -11,6 +11,8 @@ from jax import Array
 from nlpkit._methods.interface import Solution, Status
 from nlpkit._model.layout import Block, Layout
 from nlpkit._model.model import Data, Model
+from nlpkit._output.report import result_view
+from nlpkit._output.verdict import verdict
 
 
 class History(NamedTuple):
@@ -99,6 +101,17 @@ class Result:
     def success(self) -> Array:
         """Whether `status` is `OPTIMAL`."""
         return self.status == Status.OPTIMAL.value
+
+    @property
+    def message(self) -> str:
+        """The verdict in a sentence or two. After a failure: what went wrong, and what to try."""
+        return verdict(self)
+
+    def __repr__(self) -> str:
+        return result_view(self).text()
+
+    def _repr_html_(self) -> str:
+        return result_view(self).html()
 
     def __getitem__(self, index: Any) -> "Result":
         """Members of a batch: `results[3]`, `results[:10]` or `results[results.success]`."""

@@ -1,0 +1,101 @@
+"""Where a result stands against each constraint and bound.
+
+Everything here is NumPy, since each new JAX operation would cost a compilation.
+"""
+
+import enum
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nlpkit._methods.interface import Status
+
+if TYPE_CHECKING:
+    from nlpkit._output.result import Result
+
+
+class State(enum.IntEnum):
+    """Of one constraint row or bound, from the least noteworthy to the most."""
+
+    INACTIVE = 0
+    ACTIVE = 1
+    VIOLATED = 2
+    UNDEFINED = 3
+
+
+class Standing(NamedTuple):
+    """Quantities against their limits. A multiplier is positive on `lo` and negative on `hi`."""
+
+    value: np.ndarray
+    lo: np.ndarray
+    hi: np.ndarray
+    multiplier: np.ndarray
+    slack: np.ndarray  # to the nearer limit; negative outside
+    state: np.ndarray
+
+    def at_lower(self, k: int) -> bool:
+        """Whether `lo` is the limit that matters."""
+        if self.lo[k] == self.hi[k] and self.multiplier[k] != 0:
+            return bool(self.multiplier[k] > 0)
+        return float(self.value[k]) - float(self.lo[k]) <= float(self.hi[k]) - float(self.value[k])
+
+
+def has_values(result: "Result") -> bool:
+    """False under a trace, and where `jax.tree.map` or a derivative has replaced the fields."""
+    fields = (result.status, result.objective, result.violation, result.iterations)
+    return (
+        all(map(_is_known, (*fields, *jax.tree.leaves(result))))
+        and result.status.dtype.kind == "i"
+        and result.objective.dtype.kind == "f"
+        and all(field.shape == result.status.shape for field in fields)
+        and result._detail.lower.shape == (*result.status.shape, result._layout.variables.n)
+    )
+
+
+def _is_known(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+        return not leaf.is_deleted() and leaf.is_fully_addressable
+    return isinstance(leaf, np.ndarray | np.generic)
+
+
+def on_host(result: "Result", member: Any = ()) -> "Result":
+    """A result, or one member of a batch, in NumPy."""
+    return jax.tree.map(lambda leaf: np.asarray(np.asarray(leaf)[member]), result)
+
+
+def of_rows(result: "Result") -> Standing:
+    """`result` is one solve, from `on_host`."""
+    detail = result._detail
+    return _measure(result, detail.r, detail.lo, detail.hi, detail.y)
+
+
+def of_bounds(result: "Result") -> Standing:
+    flatten, detail = result._layout.variables.flatten, result._detail
+    with np.errstate(invalid="ignore"):
+        z = flatten(result.multipliers["lower"]) - flatten(result.multipliers["upper"])
+    return _measure(result, flatten(result.x), detail.lower, detail.upper, z)
+
+
+def _measure(result: "Result", value: Any, lo: Any, hi: Any, multiplier: Any) -> Standing:
+    eps = float(np.finfo(value.dtype).eps)
+    with np.errstate(invalid="ignore", over="ignore"):
+        slack = np.minimum(value - lo, hi - value)
+        limit = np.abs(np.where(value - lo <= hi - value, lo, hi))
+    limit = np.where(np.isfinite(limit), limit, 0)
+    # A multiplier is evidence that a limit binds, so it excuses a wider gap than rounding does.
+    reach = np.where(
+        multiplier != 0, eps**0.25 * np.maximum(limit, 1), eps**0.5 * limit + eps**0.75
+    )
+    # The method has judged feasibility by its own tolerance, and the table must not contradict it.
+    excused = eps**0.5 * np.maximum(limit, 1)
+    if result.status == Status.OPTIMAL:
+        excused = np.inf
+    elif result.status == Status.INFEASIBLE:
+        excused = np.minimum(excused, result.violation / 10)
+    state = np.select(
+        [~np.isfinite(value) | np.isnan(slack), slack < -excused, slack <= reach],
+        [State.UNDEFINED, State.VIOLATED, State.ACTIVE],
+        State.INACTIVE,
+    )
+    return Standing(value, lo, hi, multiplier, slack, state)

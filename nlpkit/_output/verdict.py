@@ -1,0 +1,202 @@
+"""`Result.message`: how a solve ended, what was to blame, and what to try."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nlpkit._methods.interface import Status
+from nlpkit._output.standing import Standing, State, has_values, of_bounds, of_rows, on_host
+from nlpkit._view import count, listing, number
+
+if TYPE_CHECKING:
+    from nlpkit._output.result import Result
+
+_MOST_NAMES = 6
+
+
+def verdict(result: "Result") -> str:
+    if not has_values(result):
+        return (
+            "A Result that holds no answer to read: it is being traced, or its fields have been "
+            "replaced. Return it from the transformed function, and print it there."
+        )
+    if result.status.ndim > 0:
+        return _batch(result)
+    return _SENTENCES[Status(int(result.status))](on_host(result))
+
+
+def in_words(status: int) -> str:
+    return {
+        Status.ITERATION_LIMIT: "at the iteration limit",
+        Status.NOT_FINITE: "not finite",
+    }.get(Status(status), Status(status).name.lower())
+
+
+def member_name(flat: int, shape: tuple[int, ...]) -> str:
+    index = tuple(map(int, np.unravel_index(flat, shape)))
+    return str(index[0] if len(index) == 1 else index)
+
+
+def _batch(results: "Result") -> str:
+    status = np.asarray(results.status)
+    if status.size == 0:
+        return "An empty batch."
+    counts = np.bincount(status.ravel())
+    sentence = f"Optimal in {counts[Status.OPTIMAL]:,} of {count(status.size, 'solve')}"
+    failures = [f"{n:,} {in_words(code)}" for code, n in enumerate(counts) if code and n]
+    if not failures:
+        return f"{sentence}."
+    first = int(np.argmax(status.ravel() != Status.OPTIMAL))
+    why = verdict(on_host(results, np.unravel_index(first, status.shape)))
+    return (
+        f"{sentence}, with {listing(failures)}. The first failure is member "
+        f"{member_name(first, status.shape)}. {why}"
+    )
+
+
+def _optimal(result: "Result") -> str:
+    return (
+        f"Optimal: the point is feasible and passes the test for a local "
+        f"{'maximum' if result._layout.maximize else 'minimum'}, with objective "
+        f"{number(result.objective)}."
+    )
+
+
+def _infeasible(result: "Result") -> str:
+    rows, bounds = of_rows(result), of_bounds(result)
+    for j in np.flatnonzero(bounds.lo > bounds.hi):
+        return (
+            f"Infeasible: the lower bound of {result._layout.variables.name(j)} is "
+            f"{number(bounds.lo[j])}, above its upper bound {number(bounds.hi[j])}. Mend one."
+        )
+    guilty_rows, guilty_bounds = _in_conflict(rows), _in_conflict(bounds)
+    names = _row_names(result, guilty_rows) + _bound_names(result, bounds, guilty_bounds)
+    alone = len(guilty_rows) + len(guilty_bounds) == 1
+    return (
+        f"Infeasible: {listing(names or ['the constraints'])} "
+        f"{'cannot be met' if alone else 'cannot hold together'} near this point, where the "
+        f"violation is {number(result.violation, 3)}. Loosen {'it' if alone else 'one of them'}, "
+        "or try other starts with nk.multistart."
+    )
+
+
+def _in_conflict(standing: Standing) -> np.ndarray:
+    """What is violated, and what holds the point back from mending that."""
+    holds_back = (standing.state == State.ACTIVE) & (np.abs(standing.multiplier) > 0)
+    return np.flatnonzero((standing.state == State.VIOLATED) | holds_back)
+
+
+def _row_names(result: "Result", rows: np.ndarray) -> list[str]:
+    layout = result._layout
+    if len(rows) <= _MOST_NAMES:
+        return [f"'{layout.row_name(row)}'" for row in rows]
+    groups = [(b, rows[slice(*np.searchsorted(rows, [b.start, b.stop]))]) for b in layout.blocks]
+    names = [
+        f"'{block.row_name(own[0])}'" if len(own) == 1 else f"{len(own):,} rows of '{block.name}'"
+        for block, own in groups
+        if len(own)
+    ]
+    if len(names) > _MOST_NAMES:
+        names[_MOST_NAMES:] = [count(len(names) - _MOST_NAMES, "more constraint")]
+    return names
+
+
+def _bound_names(result: "Result", bounds: Standing, which: np.ndarray) -> list[str]:
+    name = result._layout.variables.name
+    if len(which) > _MOST_NAMES // 2:
+        return [f"the bounds of {len(which):,} variables ({name(which[0])}, {name(which[1])}, ...)"]
+    return [f"the {'lower' if bounds.at_lower(j) else 'upper'} bound of {name(j)}" for j in which]
+
+
+def _unbounded(result: "Result") -> str:
+    variables = result._layout.variables
+    x = variables.flatten(result.x)
+    j = int(np.argmax(np.abs(x)))
+    moves, sense = ("rises", "maximize") if result._layout.maximize else ("falls", "minimize")
+    return (
+        f"Unbounded: the objective {moves} to {number(result.objective, 3)} over feasible points, "
+        f"with {variables.name(j)} at {number(x[j], 3)}. Add the missing bound or constraint, or "
+        f"check that you meant {sense}=."
+    )
+
+
+def _iteration_limit(result: "Result") -> str:
+    return (
+        f"Iteration limit: the method gave up after {count(result.iterations, 'iteration')} and "
+        f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise its limit, as in "
+        "nk.SQP(max_iterations=...), or go on from here by passing this result as x0."
+    )
+
+
+def _stalled(result: "Result") -> str:
+    if result.objective.dtype == np.float64:
+        advice = (
+            "Look for a kink (abs, max, where) or noise in the functions, a tol that is too tight, "
+            "or a wrong gradient or jacnlc (nk.check_derivatives)."
+        )
+    else:
+        advice = (
+            f"Rounding in {result.objective.dtype} is the likely cause: switch to float64 with "
+            'jax.config.update("jax_enable_x64", True) at the top of your program.'
+        )
+    return f"Stalled: no step makes progress, {_where(result)}. {advice}"
+
+
+def _stopped(result: "Result") -> str:
+    return (
+        f"Stopped by the callback after {count(result.iterations, 'iteration')}, "
+        f"{_where(result)}. To go on from here, pass this result as x0."
+    )
+
+
+def _where(result: "Result") -> str:
+    rows = of_rows(result)
+    if (rows.state >= State.VIOLATED).any():
+        worst = int(np.argmin(np.where(rows.state >= State.VIOLATED, rows.slack, np.inf)))
+        name = result._layout.row_name(worst)
+        return f"at a point that violates '{name}' by {number(-rows.slack[worst], 3)}"
+    return "at a feasible point that is not known to be optimal"
+
+
+def _not_finite(result: "Result") -> str:
+    layout, rows, bounds = result._layout, of_rows(result), of_bounds(result)
+    for j in np.flatnonzero(np.isnan(bounds.lo) | np.isnan(bounds.hi)):
+        name = layout.variables.name(j)
+        return f"Not finite: a bound of {name} is nan. Write an infinity for no bound."
+    for i in np.flatnonzero(np.isnan(rows.lo) | np.isnan(rows.hi)):
+        return (
+            f"Not finite: the limit of constraint '{layout.row_name(i)}' is nan. Look for NaN in "
+            "params and in the data that it uses."
+        )
+    for j in np.flatnonzero(~np.isfinite(bounds.value)):
+        return (
+            f"Not finite: {layout.variables.name(j)} is {number(bounds.value[j])}. Start every "
+            "variable at a finite number."
+        )
+    values, culprit = np.append(result.objective, rows.value), int(result._detail.culprit)
+    if culprit < 0 and np.isfinite(values).all():
+        return "Not finite: the method met NaN or an infinity. Try another start, or add bounds."
+    culprit = culprit if culprit >= 0 else int(np.argmin(np.isfinite(values)))
+    name = f"constraint '{layout.row_name(culprit - 1)}'" if culprit else "the objective"
+    if np.isfinite(values[culprit]):
+        return (
+            f"Not finite: the derivative of {name} is NaN or infinite, though its value is finite. "
+            "Look for sqrt or a norm at 0, or a jnp.where whose other branch is undefined."
+        )
+    return (
+        f"Not finite: {name} is {number(values[culprit])} at this point. Start where it is "
+        "defined, keep log, sqrt and division in their domains with bounds, and look for NaN in "
+        "the data."
+    )
+
+
+_SENTENCES: dict[Status, Callable[["Result"], str]] = {
+    Status.OPTIMAL: _optimal,
+    Status.INFEASIBLE: _infeasible,
+    Status.UNBOUNDED: _unbounded,
+    Status.ITERATION_LIMIT: _iteration_limit,
+    Status.STALLED: _stalled,
+    Status.NOT_FINITE: _not_finite,
+    Status.STOPPED: _stopped,
+}
