@@ -1,0 +1,5 @@
+"""Constrained optimisation by linear approximation."""
+
+from nlpkit._methods.cobyla.method import COBYLA
+
+__all__ = ["COBYLA"]
