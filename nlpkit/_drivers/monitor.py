@@ -1,9 +1,8 @@
 """Following a solve as it runs: the history, the live log and the user's callback."""
 
-import contextlib
 import itertools
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from nlpkit._model.arrays import is_traced
 from nlpkit._model.black_box import as_words, from_words
 from nlpkit._model.model import Model
 from nlpkit._output.log import log_lines
-from nlpkit._output.result import History, Iterate
+from nlpkit._output.result import History, Iterate, Result
 
 MOST_HISTORY_ENTRIES = 250_000_000  # 2 GB in float64
 
@@ -113,20 +112,19 @@ class Listener:
         self._error: BaseException | None = None
         _listeners[self._number] = self
 
-    @contextlib.contextmanager
-    def ticket(self) -> Iterator[Array]:
-        """For the enclosed solve. Afterwards the callback's exception, if any, is raised."""
-        number = jax.device_put(np.int32(self._number))
-        if is_traced(number):
+    def attend(self, solve: Callable[[Array], Result]) -> Result:
+        """`solve(ticket)`, and then the callback's exception if it raised one."""
+        ticket = jax.device_put(np.int32(self._number))
+        if is_traced(ticket):
             # The solve is being staged into the caller's program, to run after we have returned.
             # This closure keeps the listener alive for as long as that program is.
-            yield jax.pure_callback(lambda: np.int32(self._number), jax.typeof(number))
-            return
+            return solve(jax.pure_callback(lambda: np.int32(self._number), jax.typeof(ticket)))
         self._attended = True
-        yield number
-        jax.effects_barrier()
+        result = jax.block_until_ready(solve(ticket))
+        jax.effects_barrier()  # under vmap or grad, the result is not an array to wait for
         if self._error is not None:
             raise self._error
+        return result
 
     def hear(self, member: tuple, iteration: int, evaluations: int, numbers: np.ndarray) -> bool:
         """Pass on one iterate, and say whether to stop."""

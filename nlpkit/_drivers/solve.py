@@ -1,6 +1,5 @@
 """`solve`: one problem from one start."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -70,20 +69,19 @@ def solve(
     check_guess(model, guess)
 
     traced, listens = is_traced((data, guess)), log or callback is not None
-    calls_host = listens or model.host.in_use
     key = ("solve", method, guess[1] is None, traced, history, listens)
     if key not in model.programs:
         function = functools.partial(_solve, model, method, history)
-        as_kernel = not traced and not calls_host
+        as_kernel = not (traced or listens or model.host.in_use)
         model.programs[key] = compile_for(function, data, guess, None, as_kernel=as_kernel)
-    if not calls_host:
-        return model.programs[key](data, guess, None)
-    with contextlib.ExitStack() as stack:
-        ticket = stack.enter_context(Listener(model, log, callback).ticket()) if listens else None
-        if not traced:
-            stack.enter_context(model.host.reraising())
-        result = jax.block_until_ready(model.programs[key](data, guess, ticket))
-    return result
+
+    def run(ticket: Array | None) -> Result:
+        if traced or not model.host.in_use:
+            return model.programs[key](data, guess, ticket)
+        with model.host.reraising():
+            return jax.block_until_ready(model.programs[key](data, guess, ticket))
+
+    return Listener(model, log, callback).attend(run) if listens else run(None)
 
 
 def _solve(

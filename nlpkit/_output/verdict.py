@@ -65,7 +65,7 @@ def _optimal(result: "Result") -> str:
 
 def _infeasible(result: "Result") -> str:
     rows, bounds = of_rows(result), of_bounds(result)
-    for j in np.flatnonzero(bounds.lo > bounds.hi):
+    for j in np.flatnonzero(bounds.lo > bounds.hi).tolist():
         return (
             f"Infeasible: the lower bound of {result._layout.variables.name(j)} is "
             f"{number(bounds.lo[j])}, above its upper bound {number(bounds.hi[j])}. Mend one."
@@ -161,15 +161,15 @@ def _where(result: "Result") -> str:
 
 def _not_finite(result: "Result") -> str:
     layout, rows, bounds = result._layout, of_rows(result), of_bounds(result)
-    for j in np.flatnonzero(np.isnan(bounds.lo) | np.isnan(bounds.hi)):
+    for j in np.flatnonzero(np.isnan(bounds.lo) | np.isnan(bounds.hi)).tolist():
         name = layout.variables.name(j)
         return f"Not finite: a bound of {name} is nan. Write an infinity for no bound."
-    for i in np.flatnonzero(np.isnan(rows.lo) | np.isnan(rows.hi)):
+    for i in np.flatnonzero(np.isnan(rows.lo) | np.isnan(rows.hi)).tolist():
         return (
             f"Not finite: the limit of constraint '{layout.row_name(i)}' is nan. Look for NaN in "
             "params and in the data that it uses."
         )
-    for j in np.flatnonzero(~np.isfinite(bounds.value)):
+    for j in np.flatnonzero(~np.isfinite(bounds.value)).tolist():
         return (
             f"Not finite: {layout.variables.name(j)} is {number(bounds.value[j])}. Start every "
             "variable at a finite number."
