@@ -73,7 +73,7 @@ class _Derivatives:
 
     def values(self, x: Array) -> tuple[Array, Array]:
         stacked = self._stacked(_PARTS)(x)
-        return stacked[0], stacked[1:]
+        return stacked[0], _residual(stacked)
 
     def linearize(self, x: Array, size: Array) -> Linearization:
         model, linear = self.model, self.data.linear
@@ -98,7 +98,9 @@ class _Derivatives:
         values = jnp.concatenate([found[part] for part in _PARTS])
         rows = jnp.concatenate([jacobians[part] for part in _PARTS[1:] if part in jacobians])
         gradient = jacobians["objective"][0]
-        return Linearization(values[0], gradient, values[1:], rows, amplification, truncation)
+        return Linearization(
+            values[0], gradient, _residual(values), rows, amplification, truncation
+        )
 
     def pullback(self, x: Array) -> tuple[Array, Array, Pullback]:
         parts = [*self.derived, "blc"]
@@ -119,7 +121,7 @@ class _Derivatives:
             return sum((weights[part] @ found[own] for part, own in self.own.items()), total)
 
         stacked = jnp.concatenate([found[part] for part in _PARTS if part in found])
-        return stacked[0], stacked[1:], gradient
+        return stacked[0], _residual(stacked), gradient
 
     def hessian(self, x: Array, w: Array, y: Array) -> Array:
         return jax.jacfwd(lambda x: self.pullback(x)[2](w, y))(x)
@@ -158,6 +160,11 @@ _MAY_LACK_SECOND_DERIVATIVES = {
     *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "ffi_call", "pure_callback"),
     *("eig", "igamma", "igammac", "regularized_incomplete_beta"),
 }
+
+
+def _residual(stacked: Array) -> Array:
+    # XLA miscompiles an empty slice of a concatenation, and under vmap it aborts the process.
+    return stacked[1:] if len(stacked) > 1 else jnp.zeros(0, stacked.dtype)
 
 
 def _split(stacked: Array, parts: Sequence[str], like: dict[str, Array]) -> dict[str, Array]:
