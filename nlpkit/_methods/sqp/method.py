@@ -6,6 +6,7 @@ from typing import Literal
 from nlpkit._methods.interface import Progress, Solution, Start, check_count, check_positive
 from nlpkit._methods.sqp import iteration
 from nlpkit._methods.sqp.optimality import Tolerances
+from nlpkit._methods.sqp.state import State, first_state
 from nlpkit._model.derivatives import check_scheme
 from nlpkit._model.form import StandardForm
 
@@ -65,20 +66,20 @@ class SQP:
                 "variables times constraints. Use method=nk.AugmentedLagrangian()."
             )
 
-    def _init(self, form: StandardForm, start: Start) -> iteration.State:
+    def _init(self, form: StandardForm, start: Start) -> State:
         exact = self.hessian != "bfgs" and form.has_hessian()
         if self.hessian == "exact" and not exact:
             raise ValueError(
                 'hessian="exact" needs functions that JAX can differentiate twice, and one of '
                 "these is not. Leave hessian out, and it is estimated."
             )
-        return iteration.init(form, start, exact)
+        return first_state(form, start, exact)
 
-    def _step(self, form: StandardForm, state: iteration.State) -> iteration.State:
+    def _step(self, form: StandardForm, state: State) -> State:
         return iteration.step(form, state, Tolerances.of(self.tol, form), self.max_iterations)
 
-    def _progress(self, form: StandardForm, state: iteration.State) -> Progress:
-        return iteration.progress(form, state)
+    def _progress(self, form: StandardForm, state: State) -> Progress:
+        return state.latest
 
-    def _finish(self, form: StandardForm, state: iteration.State) -> Solution:
+    def _finish(self, form: StandardForm, state: State) -> Solution:
         return iteration.finish(form, state)

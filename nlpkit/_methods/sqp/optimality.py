@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.control import largest
-from nlpkit._methods.sqp.scaling import Scales
+from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
 
 ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
+_FALLING = 0.9  # an error that keeps more of itself in a step has stopped falling
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
 
 
@@ -38,70 +39,64 @@ class Tolerances(NamedTuple):
 
 class Errors(NamedTuple):
     z: Array  # the bounds' multipliers
+    violations: Array
+    rounding: Array  # in each row
+    negligible: Array  # a violation of each row that is well within the tolerance
+    margin: Array  # the least decrease in the objective that means anything
     optimality: Array  # the KKT residual in the user's units
     error: Array  # the worst of all the relative errors, violation included
+    stopped_falling: Array
+    # Whether the looser tolerances are met, once rounding and differencing are excused.
     feasible: Array
-    acceptable: Array  # within the looser tolerances, once rounding and differencing are excused
-
-
-def objective_scale(gradient: Array, curvature: Array, size: Array) -> Array:
-    """How much the objective changes when the variables change by their size."""
-    return largest(size * jnp.maximum(jnp.abs(gradient), curvature))
-
-
-def row_rounding(form: StandardForm, x: Array, at: Linearization) -> Array:
-    return ROUNDING * form.eps * (jnp.abs(at.r) + jnp.abs(at.jacobian) @ jnp.abs(x))
+    stationary: Array
 
 
 def measure_errors(
-    form: StandardForm,
-    x: Array,
-    y: Array,
-    at: Linearization,
-    curvature: Array,
-    scales: Scales,
-    tolerances: Tolerances,
+    form: StandardForm, state: State, y: Array, at: Linearization, tolerances: Tolerances
 ) -> Errors:
-    """`curvature` is how much each entry of the Lagrangian's gradient changes over `size`."""
-    size, slopes = scales.sizes(x), jnp.abs(at.gradient)
-    scale = objective_scale(at.gradient, curvature, size)
+    x, curvature, noise = state.x, state.curvature, ROUNDING * form.eps
+    size, slopes, row_slopes = state.scales.sizes(x), jnp.abs(at.gradient), jnp.abs(at.jacobian)
+    # How much the objective changes when the variables change by their size.
+    scale = largest(size * jnp.maximum(slopes, curvature))
     scale = jnp.where(scale > 0, scale, 1)
-    # A multiplier times its slack is what the objective could still gain.
-    user_gain = jnp.maximum(1, jnp.minimum(jnp.abs(at.f), largest(slopes)))
-    gain = jnp.minimum(scale, user_gain)
+    # What residuals are measured against: a slope for each entry of the Lagrangian's gradient,
+    # and a gain for a multiplier times its slack, which is what the objective could still lose.
     user_slope = jnp.maximum(1, slopes)
-    slope = jnp.minimum(user_slope, scale / size)
+    user_gain = jnp.maximum(1, jnp.minimum(jnp.abs(at.f), largest(slopes)))
+    slope, gain = jnp.minimum(user_slope, scale / size), jnp.minimum(user_gain, scale)
 
     residual = at.gradient - y @ at.jacobian
     gap = jnp.where(residual > 0, x - form.lower, form.upper - x)
     on_bound = (gap <= _NEAR_BOUND * size) & (gap * slope < gain)
-    weight = jnp.where(on_bound, gap / gain, 1 / slope)
-    slack = jnp.where(y > 0, at.r - form.lo, jnp.where(y < 0, form.hi - at.r, 0))
-    slack = jnp.where(form.lo == form.hi, 0, jnp.maximum(slack, 0))
-    violations = form.violations(at.r)
-    units = jnp.minimum(1, scales.rows)
+    slack = jnp.where(y > 0, at.r - form.lo, form.hi - at.r)
+    slack = jnp.where((y == 0) | (form.lo == form.hi), 0, jnp.maximum(slack, 0))
 
-    def optimality(residual: Array, slack: Array) -> Array:
-        return jnp.maximum(largest(residual * weight), largest(y * slack) / gain)
+    def kkt_error(residual: Array, slack: Array, slope: Array, gain: Array) -> Array:
+        weight = jnp.where(on_bound, gap / gain, 1 / slope)
+        return largest(jnp.concatenate([residual * weight, y * slack / gain]))
 
-    rounding = row_rounding(form, x, at)
-    value_rounding = ROUNDING * form.eps * (jnp.abs(at.f) + slopes @ jnp.abs(x))
-    doubt = (
-        ROUNDING * form.eps * (curvature + slopes + jnp.abs(y) @ jnp.abs(at.jacobian))
-        + at.amplification * (value_rounding + jnp.abs(y) @ rounding)
-        + 2 * at.truncation * curvature / size
-    )
+    violations, units = form.violations(at.r), jnp.minimum(1, state.scales.rows)
+    error = jnp.maximum(kkt_error(residual, slack, slope, gain), largest(violations / units))
+
+    rounding = noise * (jnp.abs(at.r) + row_slopes @ jnp.abs(x))
+    doubt = noise * (curvature + slopes + jnp.abs(y) @ row_slopes)
+    if form.linearize_cost:
+        in_values = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x)) + jnp.abs(y) @ rounding
+        doubt += at.amplification * in_values + 2 * at.truncation * curvature / size
     # Doubt excuses a residual only while that is small beside the objective's own scale.
     doubt = jnp.minimum(doubt, tolerances.optimality**0.5 * scale / size)
-    excused = optimality(
-        jnp.maximum(jnp.abs(residual) - doubt, 0), jnp.maximum(slack - rounding, 0)
+    certain_error = kkt_error(
+        jnp.maximum(jnp.abs(residual) - doubt, 0), jnp.maximum(slack - rounding, 0), slope, gain
     )
-    feasible = (violations <= tolerances.violation * units + rounding).all()
-    user_weight = jnp.where(on_bound, gap / user_gain, 1 / user_slope)
     return Errors(
         z=jnp.where(on_bound, residual, 0),
-        optimality=jnp.maximum(largest(residual * user_weight), largest(y * slack) / user_gain),
-        error=jnp.maximum(optimality(residual, slack), largest(violations / units)),
-        feasible=feasible,
-        acceptable=feasible & (excused <= tolerances.optimality),
+        violations=violations,
+        rounding=rounding,
+        negligible=rounding + 0.01 * tolerances.target * units,
+        margin=tolerances.optimality * gain + noise * jnp.abs(at.f) + jnp.abs(y) @ violations,
+        optimality=kkt_error(residual, slack, user_slope, user_gain),
+        error=error,
+        stopped_falling=error > _FALLING * state.error,
+        feasible=(violations <= tolerances.violation * units + rounding).all(),
+        stationary=certain_error <= tolerances.optimality,
     )

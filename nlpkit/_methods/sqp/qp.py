@@ -34,7 +34,7 @@ class QP(NamedTuple):
     lo: Array
     hi: Array
     cap: Array  # infinite for a hard constraint
-    tolerance: Array  # a violation that may be ignored
+    tolerance: Array  # a violation that is ignored if the working set already decides the row
     radius: Array  # the length of step past which curvature counts as too low
 
 
@@ -59,6 +59,7 @@ class _State(NamedTuple):
     # For each constraint: whether it is held, and its multiplier while it is not.
     held: Array
     force: Array
+    tolerance: Array
 
 
 def solve_qp(qp: QP, guess: Array, accuracy: float) -> Answer:
@@ -114,7 +115,8 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
     basis, shift = bases.make_conjugate(basis, owner == _FREE, qp.hessian, slope, qp.radius)
     hessian = qp.hessian + shift * jnp.eye(n, dtype=shift.dtype)
     zero = jnp.zeros_like(qp.gradient)
-    return _State(hessian, basis, shift == 0, zero, owner, zero, side, held, jnp.zeros_like(qp.lo))
+    none = jnp.zeros_like(qp.lo)
+    return _State(hessian, basis, shift == 0, zero, owner, zero, side, held, none, none)
 
 
 def _release_wrong_guesses(qp: QP, state: _State) -> _State:
@@ -144,7 +146,7 @@ def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
         over = value - jnp.where(state.force > 0, qp.lo, qp.hi)
         gap = jnp.where((short > 0) & (state.force < qp.cap), short, 0)
         gap = jnp.where((over > 0) & (state.force > -qp.cap), -over, gap)
-        excess = jnp.where(state.held, 0, jnp.abs(gap)) - qp.tolerance
+        excess = jnp.where(state.held, 0, jnp.abs(gap)) - state.tolerance
         worst = argmax(excess)
         matters = take(excess, worst) > accuracy * jnp.abs(state.d).max()
         return gap, jnp.where(matters, worst, _FREE)
@@ -192,16 +194,20 @@ def _move_multiplier(
     to_block, to_end = take(room, blocking), jnp.abs(end - force)
 
     t = jnp.minimum(jnp.minimum(to_close, to_block), to_end)
-    possible = jnp.isfinite(t)  # false only if hard constraints conflict
+    # A redundant row that is off by rounding must not drive the multipliers to their caps.
+    tolerance = take(qp.tolerance, entering)
+    redundant = ~reach.independent & (jnp.abs(gap) <= tolerance) & (force == 0)
+    possible = jnp.isfinite(t) & ~redundant  # t is infinite only if hard constraints conflict
     t = jnp.where(possible, t, 0)
     closes = possible & (t == to_close)
     blocked = possible & ~closes & (t < to_end)
-    force = jnp.where(t == to_end, end, force + sign * t)
+    force = jnp.where(possible & (t == to_end), end, force + sign * t)
     state = state._replace(
         d=state.d + t * direction,
         y=state.y + t * dy,
         force=put(state.force, entering, jnp.where(closes, 0, force)),
-        held=put(state.held, entering, closes | ~possible),
+        held=put(state.held, entering, closes),
+        tolerance=put(state.tolerance, entering, jnp.where(possible, 0, 2 * jnp.abs(gap))),
     )
 
     def hold() -> _State:

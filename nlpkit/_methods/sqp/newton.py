@@ -1,0 +1,111 @@
+"""One Newton step: model, direction, line search, and what is learned from how it went."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._methods.control import largest, rarely
+from nlpkit._methods.sqp import bfgs, violation
+from nlpkit._methods.sqp.line_search import Step, longest_step, search
+from nlpkit._methods.sqp.optimality import Errors
+from nlpkit._methods.sqp.state import FIRST_RADIUS, State
+from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
+from nlpkit._methods.sqp.tune import T
+from nlpkit._model.form import Linearization, StandardForm
+
+_GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
+_LARGEST_RADIUS = 1e6
+_RESTORED = 0.1  # restoration ends when this share of the violation is left
+_SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hessian is singular
+
+
+def newton_step(form: StandardForm, state: State, at: Linearization, errors: Errors) -> State:
+    x, restoring, size = state.x, state.restoring, state.scales.sizes(state.x)
+    model, estimate = _model(form, state, at, errors)
+    direction = find_direction(form, x, at, model, state.guess, size, state.radius)
+    step = search(form, state, at, errors, direction)
+    if T.debug:
+        jax.debug.print("      len={:.2e} alpha={:.2e} acc={} ftype={} cons={} convex={} evals={} |y|={:.2e} scale={:.2e}", direction.length, step.alpha, step.accepted, step.for_objective, direction.consistent, direction.answer.convex, step.trials, largest(direction.y), direction.scale)
+    new_x = jnp.where(step.accepted, step.x, x)
+    radius = _next_radius(state, errors, direction, step)
+
+    # Restoration takes over when Newton steps cannot lower the violation, or when the violation
+    # is all that is left to lower and they are not doing it.
+    failed = ~step.accepted | is_stuck(form, radius)
+    idle = errors.stationary & errors.stopped_falling
+    enters = ~restoring & ~errors.feasible & (failed | idle)
+    leaves = restoring & (errors.feasible | step.accepted & (step.h <= _RESTORED * state.funnel))
+    switches = enters | leaves
+    narrows = step.accepted & ~step.for_objective & ~restoring
+    funnel = jnp.where(narrows, (state.funnel + step.h) / 2, state.funnel)
+    funnel = jnp.where(enters, violation.measure(form, at.r, state.weights), funnel)
+
+    # Multipliers move as far as x did. Those of an inconsistent QP say nothing of the problem.
+    settled = direction.length < form.eps**0.25
+    share = jnp.where(step.accepted, step.alpha, settled)
+    y = jnp.where(direction.consistent | errors.feasible, direction.y, 0)
+    y = jnp.where(restoring, state.y, state.y + share * (y - state.y))
+    y = jnp.where(enters & ~idle, 0, y)
+
+    if estimate is not None:
+        w, weights = _lagrangian(form, state, step.r, y)
+        informed = estimate.informed & step.accepted & ~switches
+        estimate = bfgs.Estimate(estimate.matrix, informed, w * at.gradient - weights @ at.jacobian)
+    sluggish = settled & (direction.length > _SUPERLINEAR * largest((x - state.previous) / size))
+    return state._replace(
+        x=new_x,
+        y=y,
+        previous=jnp.where(switches, new_x, x),
+        error=errors.error,
+        guess=jnp.where(step.accepted & ~switches, jnp.concatenate([direction.y, direction.z]), 0),
+        curvature=jnp.where(restoring, state.curvature, jnp.abs(model.hessian) @ size),
+        certain=(estimate is None) & ~restoring & direction.strict & ~(sluggish & (state.iterations > 0)),
+        estimate=estimate,
+        radius=jnp.where(switches, FIRST_RADIUS, radius),
+        funnel=funnel,
+        restoring=restoring ^ switches,
+        iterations=state.iterations + 1,
+        evaluations=state.evaluations + step.trials,
+    )
+
+
+def is_stuck(form: StandardForm, radius: Array) -> Array:
+    return radius < form.eps**0.75
+
+
+def _lagrangian(form: StandardForm, state: State, r: Array, y: Array) -> tuple[Array, Array]:
+    """The (w, y) of the function w * f - y @ r whose curvature the model needs."""
+    w = jnp.where(state.restoring, 0, 1).astype(y.dtype)
+    return w, jnp.where(state.restoring, violation.multipliers(form, r, state.weights), y)
+
+
+def _model(
+    form: StandardForm, state: State, at: Linearization, errors: Errors
+) -> tuple[Subproblem, bfgs.Estimate | None]:
+    x, estimate = state.x, state.estimate
+    w, y = _lagrangian(form, state, at.r, state.y)
+    if estimate is None:
+        hessian = form.hessian(x, w, y)
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # as x ** 1.5 has at 0
+    else:
+        gradient = w * at.gradient - y @ at.jacobian
+        estimate = bfgs.update(estimate, x - state.previous, gradient, state.scales.sizes(x))
+        hessian = estimate.matrix
+
+    def of_the_violation(model: Subproblem) -> Subproblem:
+        hessian = model.hessian + violation.gauss_newton(form, at, state.weights)
+        free = jnp.full_like(model.hi, jnp.inf)
+        return Subproblem(-y @ at.jacobian, hessian, -free, free, model.tolerance)
+
+    model = Subproblem(at.gradient, hessian, form.lo, form.hi, errors.negligible)
+    return rarely(state.restoring, of_the_violation, model) if form.m else model, estimate
+
+
+def _next_radius(state: State, errors: Errors, direction: Direction, step: Step) -> Array:
+    taken = jnp.fmin(state.radius, 2 * step.alpha * direction.length)
+    full = step.alpha == longest_step(direction, state.radius)
+    radius = jnp.where(full, jnp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS), taken)
+    lost_in_rounding = ~step.visible & errors.stopped_falling
+    radius = jnp.where(~step.accepted | lost_in_rounding, _COLLAPSE * taken, radius)
+    least_violation = state.restoring & (step.trials == 0)
+    return jnp.where(least_violation, 0, radius)
