@@ -1,0 +1,100 @@
+"""Solving the KKT system by the null-space method (Nocedal & Wright, section 16.2).
+
+A pivoted QR factorisation of the active rows sets the redundant ones aside, and a Cholesky
+factorisation of the reduced Hessian shows whether the minimum is isolated.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, qr, solve_triangular
+
+from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey
+from nlpkit._methods.control import largest
+
+
+class _Parts(NamedTuple):
+    basis: Array  # (n, n): the leading `rank` columns span the active rows' gradients
+    rank: Array
+    triangle: Array  # (k, k), k = min(n, m): the independent rows in that basis
+    chosen: Array  # (k, m): picks those rows out, and scales them
+    hessian: Array  # (n, n) in that basis
+    cholesky: Array  # (n, n) of its trailing block
+
+
+@dataclass(frozen=True)
+class Dense:
+    eps: float
+
+    def blank(self, w: Array, n: int) -> _Parts:
+        m = w.size - n
+        k, square = min(n, m), jnp.eye(n, dtype=w.dtype)
+        rows = jnp.zeros((k, m), w.dtype)
+        return _Parts(square, jnp.int32(0), square[:k, :k], rows, square, square)
+
+    def survey(self, product: Product, size: Array, m: int) -> Survey:
+        n = size.size
+        matrix = jax.vmap(product, out_axes=1)(jnp.eye(n, n + m, dtype=size.dtype))
+        # A variable on its bound may have infinite derivatives, which are never used.
+        norms = jnp.linalg.norm(jnp.where(jnp.isfinite(matrix), matrix * size, 0), axis=1)
+        return Survey(norms[:n], norms[n:], matrix)
+
+    def factor(
+        self, product: Product, survey: Survey, unknown: Array, size: Array, slope: Array
+    ) -> Factors:
+        assert survey.matrix is not None
+        n, m = size.size, survey.rows.size
+        k, free = min(n, m), unknown[:n]
+        matrix = jnp.where(unknown[:, None] & free, survey.matrix * size, 0)
+        lengths = jnp.where(survey.rows > 0, survey.rows, 1)
+
+        basis, triangle, order = _pivoted_qr(matrix[n:].T / lengths)
+        independent = jnp.abs(jnp.diag(triangle)) > self.eps ** (2 / 3)
+        rank = independent.sum(dtype=jnp.int32)
+        chosen = independent[:, None] & (order[:k, None] == jnp.arange(m))
+
+        hessian = size[:, None] * matrix[:n]
+        stiffest = largest(hessian)
+        hessian += jnp.diag(jnp.where(free, 0, jnp.where(stiffest > 0, stiffest, 1)))
+        terms = (jnp.abs(basis) * (jnp.abs(hessian) @ jnp.abs(basis))).sum(axis=0)
+        hessian = basis.T @ hessian @ basis
+        null = jnp.arange(n) >= rank
+        cholesky = jnp.linalg.cholesky(_block(hessian, null))
+        rounding = 10 * self.eps * (terms + self.eps**0.5 * stiffest)
+        regular = (~null | (jnp.diag(cholesky) ** 2 > rounding)).all()
+
+        basis = jnp.where(free, size, 0)[:, None] * basis
+        triangle = _block(triangle, independent)
+        parts = _Parts(basis, rank, triangle, chosen / lengths, hessian, cholesky)
+        return Factors(jnp.concatenate([free, chosen.any(axis=0)]), regular, parts)
+
+    def solve(self, factors: Factors, product: Product, b: Array) -> Array:
+        basis, rank, triangle, chosen, hessian, cholesky = factors.parts
+        n, k = len(basis), len(triangle)
+        null = jnp.arange(n) >= rank
+        top, bottom = jnp.split(jnp.where(factors.unknown, b, 0), [n])
+        top = top @ basis
+        across = jnp.pad(solve_triangular(triangle, chosen @ bottom, trans="T"), (0, n - k))
+        along = cho_solve((cholesky, True), jnp.where(null, top - hessian @ across, 0))
+        unbalanced = jnp.where(null, 0, top - hessian @ (across + along))
+        multipliers = solve_triangular(triangle, unbalanced[:k]) @ chosen
+        return jnp.concatenate([basis @ (across + along), multipliers])
+
+    def estimate(self, factors: Factors, product: Product, b: Array, beside: Array) -> Array:
+        return self.solve(factors, product, b)
+
+
+def _pivoted_qr(columns: Array) -> tuple[Array, Array, Array]:
+    n, m = columns.shape
+    if m == 0:
+        return jnp.eye(n, dtype=columns.dtype), columns[:0], jnp.zeros(0, jnp.int32)
+    basis, triangle, order = qr(columns, pivoting=True)
+    return basis, triangle[: min(n, m), : min(n, m)], order
+
+
+def _block(matrix: Array, kept: Array) -> Array:
+    """The kept rows and columns, with the identity in place of the others."""
+    return jnp.where(kept[:, None] & kept, matrix, jnp.eye(len(kept), dtype=matrix.dtype))

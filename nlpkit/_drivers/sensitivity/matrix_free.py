@@ -1,0 +1,120 @@
+"""Solving the KKT system from products alone, in memory that is linear in n + m."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, restricted
+from nlpkit._methods.control import largest
+from nlpkit._methods.probing import row_norms
+
+_MOST_PRODUCTS = 20_000
+
+
+@dataclass(frozen=True)
+class MatrixFree:
+    """MINRES, with a diagonal scaling that gives the Hessian and the rows unit size."""
+
+    eps: float
+
+    def blank(self, w: Array, n: int) -> Array:
+        return jnp.ones_like(w)
+
+    def survey(self, product: Product, size: Array, m: int) -> Survey:
+        norms = row_norms(lambda v: product(jnp.pad(v, (0, m))), size)
+        return Survey(norms[: size.size], norms[size.size :], None)
+
+    def factor(
+        self, product: Product, survey: Survey, unknown: Array, size: Array, slope: Array
+    ) -> Factors:
+        n, m = size.size, survey.rows.size
+        # A variable that enters linearly is treated like a typical one.
+        change = size * jnp.maximum(survey.curvature, jnp.abs(slope))
+        typical = jnp.where(largest(change) > 0, change.mean(), 1)
+        change = jnp.where(change > self.eps**0.5 * typical, change, typical)
+        columns = jnp.where(unknown[:n], size / jnp.sqrt(change), 0)
+        rows = row_norms(lambda v: product(jnp.pad(v, (0, m)))[n:], columns)
+        unknown &= jnp.concatenate([unknown[:n], rows > 0])
+        scaling = jnp.where(unknown, jnp.concatenate([columns, 1 / rows]), 0)
+        return Factors(unknown, jnp.bool(True), scaling)
+
+    def solve(self, factors: Factors, product: Product, b: Array) -> Array:
+        return self._within(self.eps**0.7, factors, product, b, b, self.eps**0.4)
+
+    def estimate(self, factors: Factors, product: Product, b: Array, beside: Array) -> Array:
+        # One flat direction in n holds about n ** -0.5 of a random right-hand side.
+        tolerance = max(1e-3 / b.size**0.5, self.eps**0.7)
+        return self._within(tolerance, factors, product, b, beside, 10 * tolerance)
+
+    def _within(
+        self, aim: float, factors: Factors, product: Product, b: Array, beside: Array, most: float
+    ) -> Array:
+        """Aim for one relative residual, and return NaN unless it is at `most` another."""
+        scaling, product = factors.parts, restricted(product, factors.unknown)
+        scaled = lambda v: scaling * product(scaling * v)
+        b, beside = (jnp.where(factors.unknown, scaling * v, 0) for v in (b, beside))
+        unit = jnp.maximum(jnp.linalg.norm(b), jnp.linalg.norm(beside))
+        x = minres(scaled, b, aim * unit, self.eps**0.7)
+        return jnp.where(jnp.linalg.norm(b - scaled(x)) <= most * unit, scaling * x, jnp.nan)
+
+
+class _Lanczos(NamedTuple):
+    """Each pair holds this step's value and the one before."""
+
+    x: Array
+    vectors: tuple[Array, Array]
+    directions: tuple[Array, Array]
+    cosines: tuple[Array, Array]
+    sines: tuple[Array, Array]
+    beta: Array
+    residual: Array  # its norm, with a sign
+    exhausted: Array
+    count: Array
+
+
+def minres(product: Product, b: Array, tolerance: Array, flat: float) -> Array:
+    """Minimise |b - A x| for a symmetric A of about unit size (Paige & Saunders, 1975).
+
+    A may be indefinite, and singular too: if b is in its range, the answer is the shortest one.
+    It stops at a residual r with |r| <= tolerance or, when there is none, |A r| <= flat * |r|.
+    """
+    limit = min(20 * b.size + 100, _MOST_PRODUCTS)
+
+    def goes_on(state: _Lanczos) -> Array:
+        return (jnp.abs(state.residual) > tolerance) & ~state.exhausted & (state.count < limit)
+
+    def step(state: _Lanczos) -> _Lanczos:
+        (v, older_v), (d, older_d) = state.vectors, state.directions
+        (c, older_c), (s, older_s) = state.cosines, state.sines
+        new_v = product(v) - state.beta * older_v
+        alpha = v @ new_v
+        new_v -= alpha * v
+        beta = jnp.linalg.norm(new_v)
+
+        # The new column of the tridiagonal matrix, after the last two rotations and a new one.
+        top = older_s * state.beta
+        middle = c * older_c * state.beta + s * alpha
+        bottom = c * alpha - s * older_c * state.beta
+        pivot = jnp.hypot(bottom, beta)
+        exhausted = ~(jnp.hypot(bottom, c * beta) > flat)
+        new_c, new_s = bottom / pivot, beta / pivot
+        new_d = (v - middle * d - top * older_d) / pivot
+        return _Lanczos(
+            x=jnp.where(exhausted, state.x, state.x + new_c * state.residual * new_d),
+            vectors=(new_v / jnp.where(beta > 0, beta, 1), v),
+            directions=(new_d, d),
+            cosines=(new_c, c),
+            sines=(new_s, s),
+            beta=beta,
+            residual=-new_s * state.residual,
+            exhausted=exhausted,
+            count=state.count + 1,
+        )
+
+    norm, zeros = jnp.linalg.norm(b), jnp.zeros_like(b)
+    zero, one = jnp.zeros_like(norm), jnp.ones_like(norm)
+    pairs = (b / jnp.where(norm > 0, norm, 1), zeros), (zeros, zeros), (one, one), (zero, zero)
+    start = _Lanczos(zeros, *pairs, zero, norm, jnp.bool(False), jnp.int32(0))
+    return lax.while_loop(goes_on, step, start).x

@@ -1,0 +1,121 @@
+"""From a method's answer to a KKT point whose derivative can be trusted.
+
+A method may stop short of its active limits, and may know its multipliers only roughly. A few
+steps of Newton's method on the KKT conditions mend both, choosing the active set afresh each
+time (Hintermüller, Ito & Kunisch, 2002). An accurate answer needs no step.
+
+A singular solution is never reached exactly, so its matrix only looks ill-conditioned. What gives
+it away is that a derivative taken there changes completely over the remaining Newton step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, Factors, restricted
+from nlpkit._methods.control import largest
+from nlpkit._methods.probing import pattern
+
+# Distances are relative to the size of each variable.
+_NEAR = 1e-2  # a limit that is further away is inactive, whatever its multiplier
+_FURTHEST = 0.1  # a KKT point that is further away is not the method's answer
+_WORST_ERROR = 1e-2  # in a derivative, where rounding allows no better
+_STATIONARY = 1e-3  # the largest relative gradient at a rough answer that has no kink
+_MOST_PASSES = 6
+
+
+class Polished(NamedTuple):
+    w: Array
+    sides: Array
+    factors: Factors
+    stationary: Array  # the first-order conditions hold, so the objective has a derivative
+    regular: Array  # and they determine how w moves
+
+
+class _State(NamedTuple):
+    point: Polished
+    ahead: Array  # the w for the next pass
+    running: Array
+    passes: Array
+
+
+def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array) -> Polished:
+    form, n = conditions.form, conditions.form.n
+    width = form.upper - form.lower
+    size = jnp.maximum(jnp.abs(start[:n]), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+    target = form.eps**0.4
+
+    def newton_pass(state: _State) -> _State:
+        w = state.ahead
+        value, product = conditions.linearize(w)
+        survey = algebra.survey(product, size, form.m)
+        slope = value[:n] - product(w.at[:n].set(0))[:n]
+        scale = largest(size * jnp.maximum(_finite(jnp.abs(slope)), survey.curvature))
+        scale = jnp.where(scale > 0, scale, 1)
+        # How much each variable and row can change, and the like for each entry of w.
+        spans = jnp.concatenate([size, jnp.where(survey.rows > 0, survey.rows, 1)])
+        units = jnp.concatenate([size, scale / spans[n:]])
+
+        sides = _active_sides(conditions, w, value, spans, scale)
+        unknown = conditions.unknown(sides)
+        known, goal = conditions.goals(sides)
+        factors = algebra.factor(product, survey, unknown, size, _finite(slope))
+        residual = jnp.where(unknown, goal - value, 0)
+        step = jnp.where(unknown, 0, known - w)
+        remainder = residual - _finite(product(step))
+        step += algebra.estimate(factors, product, remainder, target * scale / units)
+
+        # Take a derivative in an arbitrary direction, and see how it fares a step and some
+        # rounding further on.
+        noise = pattern(w, 0)
+        further = _inside(conditions, w + step + 10 * form.eps * noise * w)
+        push = jnp.where(conditions.is_variable & unknown, noise * scale / units, 0)
+        response = algebra.estimate(factors, product, push, push)
+        mismatch = push - restricted(conditions.linearize(further)[1], factors.unknown)(response)
+        correction = algebra.estimate(factors, product, mismatch, push)
+        error = largest(correction / units) / jnp.maximum(largest(response / units), form.eps)
+
+        distance = jnp.maximum(largest(step / units), largest(residual[n:] / spans[n:]))
+        stationary = largest(residual * units) <= _STATIONARY * scale
+        regular = factors.regular & (error <= _WORST_ERROR)
+        regular &= distance <= min(100 * target, _WORST_ERROR)
+        settled = jnp.maximum(distance, error) <= target
+        ahead = _inside(conditions, w + step)
+        near = (jnp.abs(ahead - start)[:n] <= _FURTHEST * size).all() & jnp.isfinite(error)
+        running = factors.regular & near & ~settled & (state.passes + 1 < _MOST_PASSES)
+        point = Polished(w, sides, factors, stationary | regular, regular)
+        return _State(point, ahead, running, state.passes + 1)
+
+    no, nowhere = jnp.bool(False), jnp.zeros(start.shape, jnp.int8)
+    blank = Polished(start, nowhere, Factors(nowhere > 0, no, algebra.blank(start, n)), no, no)
+    first = _State(blank, start, solved, jnp.int32(0))
+    return lax.while_loop(lambda state: state.running, newton_pass, first).point
+
+
+def _active_sides(
+    conditions: Conditions, w: Array, value: Array, spans: Array, scale: Array
+) -> Array:
+    """A limit is active if it is crossed, or if its multiplier outweighs its slack."""
+    n, eps = conditions.form.n, conditions.form.eps
+    lower, upper = conditions.limits()
+    level = jnp.concatenate([w[:n], -value[n:]])
+    pull = jnp.concatenate([value[:n], w[n:]]) * spans / scale
+
+    def is_active(pull: Array, slack: Array) -> Array:
+        holds = jnp.minimum(pull, _NEAR) > jnp.maximum(slack, 0) + 10 * eps
+        return holds | (slack < -(eps ** (2 / 3)))
+
+    on_lower = is_active(pull, (level - lower) / spans)
+    on_upper = is_active(-pull, (upper - level) / spans)
+    sides = jnp.where(on_lower, 1, jnp.where(on_upper, -1, 0))
+    return jnp.where(lower == upper, jnp.where(pull < 0, -1, 1), sides).astype(jnp.int8)
+
+
+def _inside(conditions: Conditions, w: Array) -> Array:
+    n = conditions.form.n
+    return jnp.concatenate([conditions.form.clip(w[:n]), w[n:]])
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

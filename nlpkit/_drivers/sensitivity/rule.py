@@ -1,0 +1,172 @@
+"""The derivative rule, which serves every method and every order.
+
+The solution moves so that the KKT conditions of its active set go on holding (the implicit
+function theorem; Fiacco, 1976). The objective moves as the Lagrangian does at a fixed solution
+(the envelope theorem), which needs no linear solve and holds at a singular solution too. Each
+rule is written in terms of the function that it differentiates, so JAX can apply it again.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._drivers.loop import full_precision
+from nlpkit._drivers.sensitivity.dense import Dense
+from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, restricted
+from nlpkit._drivers.sensitivity.matrix_free import MatrixFree
+from nlpkit._drivers.sensitivity.polish import Polished, polish
+from nlpkit._drivers.sensitivity.tangents import batched_with, graft, jvp, moves, only_if, witness
+from nlpkit._methods.interface import Method, Solution, Status
+from nlpkit._model.derivatives import standard_form
+from nlpkit._model.model import Data, Model
+
+
+class _Answer(NamedTuple):
+    """The parts of a `Solution` that have derivatives."""
+
+    f: Array
+    x: Array
+    r: Array
+    y: Array
+    z: Array
+
+
+@dataclass(frozen=True)
+class _Setting:
+    model: Model
+    method: Method
+
+    def conditions(self, data: Data) -> Conditions:
+        nodes = self.model.nodes(("objective", "gradient", "nlc", "jacnlc", "comparisons"))
+        can_forward = "custom_vjp_call" not in self.model.graph.primitives(nodes)
+        return Conditions(standard_form(self.model, data, "exact"), can_forward)
+
+    @property
+    def algebra(self) -> Algebra:
+        matrix_free = getattr(self.method, "_matrix_free", False)
+        return MatrixFree(self.model.eps) if matrix_free else Dense(self.model.eps)
+
+
+def with_derivatives(model: Model, method: Method, data: Data, solution: Solution) -> Solution:
+    """`solution`, which was found from `stop_gradient(data)`, as a function of `data`.
+
+    Nothing is traced here until somebody differentiates.
+    """
+    answer = _Answer(solution.f, solution.x, solution.r, solution.y, solution.z)
+    answer, solved = batched_with((answer, solution.status == Status.OPTIMAL), (data, solution))
+    return solution._replace(**_solve(_Setting(model, method), data, answer, solved)._asdict())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(setting: _Setting, data: Data, answer: _Answer, solved: Array) -> _Answer:
+    return answer
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Answer, _Answer]:
+    _refuse_black_box(setting.model)
+    (data, answer, solved), data_dot = primals, tangents[0]
+    fixed, answer = lax.stop_gradient((data, answer))
+
+    def gated(defined: Array, data: Data) -> Data:
+        return jax.tree.map(lambda a, dot: only_if(defined, a) if moves(dot) else a, data, data_dot)
+
+    def follow(data: Data) -> _Answer:
+        moved, regular = witness(data), point.regular
+        exact = _follow(setting, gated(regular, data), point)
+        x, r, y, z = (graft(a, b, regular, moved) for a, b in zip(answer[1:], exact, strict=True))
+        # The method's own multipliers spare a gradient of the objective the cost of polishing.
+        defined, at = solved, [x, y, z]
+        if setting.method._derivatives is None:
+            defined, at = point.stationary, [exact[0], *exact[2:]]
+            at = [graft(a, a, regular, moved) for a in at]
+        f = _objective(setting, gated(defined, data), [only_if(defined, a) for a in at], answer.f)
+        return _Answer(graft(answer.f, f, defined, moved), x, r, y, z)
+
+    with full_precision():
+        start = jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)])
+        point = polish(setting.conditions(fixed), setting.algebra, start, solved)
+        return jvp(follow, data, data_dot)
+
+
+def _follow(setting: _Setting, data: Data, point: Polished) -> tuple[Array, Array, Array, Array]:
+    """x, r, y and z at the KKT point, as functions of `data`."""
+    conditions = setting.conditions(data)
+    n = conditions.form.n
+    w = _complete(conditions, point, _root(setting, data, point))
+    value = conditions(w)
+    return w[:n], -value[n:], w[n:], jnp.where(point.sides[:n] != 0, value[:n], 0)
+
+
+def _complete(conditions: Conditions, point: Polished, w: Array) -> Array:
+    """Put in what the system leaves out. A redundant row keeps the multiplier that it has."""
+    known = jnp.where(conditions.unknown(point.sides), point.w, conditions.goals(point.sides)[0])
+    return jnp.where(point.factors.unknown, w, known)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(setting: _Setting, data: Data, point: Polished) -> Array:
+    """The free variables and the active rows' multipliers, in their places in w."""
+    return point.w
+
+
+@functools.partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    data, point = primals
+    w, unknown = _root(setting, data, point), point.factors.unknown
+
+    def residual(data: Data) -> Array:
+        conditions = setting.conditions(data)
+        value = conditions(_complete(conditions, point, w))
+        return jnp.where(unknown, conditions.goals(point.sides)[1] - value, 0)
+
+    def solve(product: Any, b: Array) -> Array:
+        with full_precision():  # the transpose is traced later, outside the context below
+            return setting.algebra.solve(point.factors, product, b)
+
+    with full_precision():
+        conditions = setting.conditions(data)
+        product = conditions.linearize(_complete(conditions, point, w))[1]
+        b = jvp(residual, data, tangents[0])[1]
+        return w, lax.custom_linear_solve(restricted(product, unknown), b, solve, symmetric=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _objective(setting: _Setting, data: Data, at: list[Array], f: Array) -> Array:
+    """The optimal objective `f`, given the x, y and z that go with `data`."""
+    return f
+
+
+@functools.partial(_objective.defjvp, symbolic_zeros=True)
+def _objective_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    data, (x, y, z), _ = primals
+
+    def lagrangian(data: Data) -> Array:
+        form = standard_form(setting.model, data, "exact")
+        f, r = form.values(x)
+        rows, bounds = _limit(y, form.lo, form.hi), _limit(z, form.lower, form.upper)
+        return f - y @ (r - rows) + z @ bounds
+
+    with full_precision():
+        return _objective(setting, *primals), jvp(lagrangian, data, tangents[0])[1]
+
+
+def _limit(multiplier: Array, lower: Array, upper: Array) -> Array:
+    limit = jnp.where(multiplier < 0, upper, lower)
+    return jnp.where(jnp.isfinite(limit), limit, 0)
+
+
+def _refuse_black_box(model: Model) -> None:
+    for part, traced in model.functions.items():
+        if traced.failure is not None:
+            name = f"the objective ({model.sense})" if part == "objective" else part
+            raise TypeError(
+                f"This solve cannot be differentiated, because {name} is a black box that JAX "
+                f"cannot trace ({type(traced.failure).__name__}), and the derivative of a solution "
+                "needs its second derivatives. Write it in jax.numpy, or take differences of "
+                "whole solves."
+            ) from traced.failure
