@@ -1,24 +1,33 @@
-"""STAND-IN. The COBYLA helper overwrote the uncommitted probing.py by accident at 05:54 (same
-file name; sorry). These two functions are guesses from their call sites, only so that
-`import nlpkit` works. Owner (sensitivities): please write your own file over this one.
-"""
+"""Measuring a matrix that is known only by its products with vectors."""
 
-import sys
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-print(
-    "NOTE to the sensitivities helper: your nlpkit/_methods/probing.py was overwritten by accident "
-    "and is now a stand-in. Please write it again. Others can ignore this.",
-    file=sys.stderr,
-)
+_PROBES = 8
 
 
-def pattern(like, index):
-    return jax.random.rademacher(jax.random.fold_in(jax.random.key(0), index), like.shape, like.dtype)
+def pattern(like: Array, seed: Array | int) -> Array:
+    """A fixed vector that looks random, with entries of either sign and a size near 1.
+
+    The sizes vary so that sums and differences of a few entries do not cancel.
+    """
+    # A multiply-and-shift hash of the index, which compiles far faster than `jax.random`.
+    bits = lax.iota(jnp.uint32, like.size) * 64 + jnp.asarray(seed).astype(jnp.uint32) + 1
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    uniform = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return uniform + jnp.where(uniform < 0, -0.75, 0.75).astype(like.dtype)
 
 
-def row_norms(product, size):
-    samples = jax.lax.map(lambda k: product(size * pattern(size, k)), jnp.arange(8))
-    return jnp.sqrt((samples**2).mean(axis=0))
+def row_norms(product: Callable[[Array], Array], columns: Array) -> Array:
+    """Roughly the 2-norm of each row of A @ diag(columns), or 0 where that is not finite."""
+
+    def add(seed: Array, total: Array) -> Array:
+        return jnp.hypot(total, product(columns * pattern(columns, seed)))
+
+    zeros = jnp.zeros_like(jax.eval_shape(product, columns))
+    norms = lax.fori_loop(0, _PROBES, add, zeros) / _PROBES**0.5
+    return jnp.where(jnp.isfinite(norms), norms, 0)
