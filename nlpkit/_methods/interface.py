@@ -77,6 +77,9 @@ class Method(Protocol):
 
     The state has an int32 field `status`, which is `RUNNING` until the method ends. The
     drivers call `step` until then, and may set `status` to `STOPPED` themselves.
+
+    A method that forms no matrix sets `_matrix_free = True`, and its solutions are then
+    differentiated without one too.
     """
 
     @property

@@ -58,6 +58,7 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
         linearize_cost=per_variable * model.layout.variables.n,
         # Differences of order k are accurate to eps ** (k / (k + 1)), and cost k evaluations.
         jacobian_eps=model.eps ** (per_variable / (per_variable + 1) if per_variable else 1),
+        as_tree=model.layout.variables.unflatten,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +42,7 @@ class StandardForm:
             pass through a lower precision.
         linearize_cost: Evaluations that one `linearize` adds, beyond the one at x.
         jacobian_eps: The relative error in a derivative from `linearize`.
+        as_tree: A flat vector -> the pytree shaped like the user's x, for their own optimiser.
     """
 
     lower: Array
@@ -58,6 +59,7 @@ class StandardForm:
     eps: float
     linearize_cost: int
     jacobian_eps: float
+    as_tree: Callable[[Array], Any] = lambda x: x
 
     @property
     def n(self) -> int:
