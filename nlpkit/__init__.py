@@ -1,6 +1,7 @@
 """Constrained nonlinear optimisation for JAX: compiled, batched and differentiable."""
 
 from nlpkit._drivers.solve import solve
+from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.cobyla import COBYLA
 from nlpkit._methods.interface import Status
 from nlpkit._methods.nelder_mead import NelderMead
@@ -11,6 +12,7 @@ from nlpkit._output.result import Result
 __all__ = [
     "COBYLA",
     "SQP",
+    "AugmentedLagrangian",
     "NelderMead",
     "Problem",
     "Result",

@@ -1,0 +1,75 @@
+"""A weak Wolfe line search along a path that bends at the bounds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._methods.augmented_lagrangian.subproblem import Subproblem, Trial
+from nlpkit._methods.augmented_lagrangian.tune import T
+from nlpkit._methods.control import choose
+from nlpkit._model.form import StandardForm
+
+_DECREASE, _CURVATURE = 1e-4, 0.9  # Nocedal & Wright, section 3.1
+_MOST_TRIALS = 30
+
+
+class _End(NamedTuple):
+    """One end of the interval that holds an acceptable step."""
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+class _Search(NamedTuple):
+    step: Array
+    short: _End
+    long: _End
+    best: Trial
+    done: Array
+    trials: Array
+
+
+def search(
+    form: StandardForm, problem: Subproblem, start: Trial, direction: Array
+) -> tuple[Trial, Array, Array]:
+    """The new point, whether it differs from `start`, and the evaluations spent."""
+
+    def slope_at(at: Trial) -> Array:
+        moving = jnp.where(direction > 0, at.x < problem.upper, at.x > problem.lower)
+        return jnp.where(moving, at.gradient * direction, 0).sum()
+
+    first_slope = slope_at(start)
+
+    def attempt(state: _Search) -> _Search:
+        trial = problem.evaluate(form, problem.clip(start.x + state.step * direction))
+        move, change = trial.x - start.x, trial.value - start.value
+        promised, end = start.gradient @ move, _End(state.step, trial.value, slope_at(trial))
+        # Where rounding hides the change in value, the slopes at both ends still show it
+        # (the approximate Wolfe conditions of Hager & Zhang, 2005).
+        hidden = jnp.abs(change) <= problem.noise
+        change = jnp.where(hidden, (promised + trial.gradient @ move) / 2, change)
+        descends = (promised < 0) & (change <= _DECREASE * promised)
+        short, long = choose(descends, (end, state.long), (state.short, end))
+        flattens = end.slope >= T.wolfe * first_slope
+        done = (descends & flattens) | (move == 0).all()
+        best = choose(descends, trial, state.best)
+        return _Search(_next_step(short, long), short, long, best, done, state.trials + 1)
+
+    zero, inf = jnp.zeros_like(start.value), jnp.full_like(start.value, jnp.inf)
+    ends = _End(zero, start.value, first_slope), _End(inf, inf, inf)
+    state = _Search(zero + 1, *ends, start, ~(first_slope < 0), jnp.int32(0))
+    state = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), attempt, state)
+    return state.best, state.short.step > 0, state.trials
+
+
+def _next_step(short: _End, long: _End) -> Array:
+    """The minimum of the cubic through both ends (Nocedal & Wright, equation 3.59)."""
+    width = long.step - short.step
+    bend = short.slope + long.slope - 3 * (long.value - short.value) / width
+    root = jnp.sqrt(bend**2 - short.slope * long.slope)
+    share = 1 - (long.slope + root - bend) / (long.slope - short.slope + 2 * root)
+    least = jnp.where(short.step > 0, 0.1, 0.01)
+    share = jnp.where(jnp.isfinite(share), jnp.clip(share, least, 0.7), 0.2)
+    return jnp.where(jnp.isfinite(width), short.step + share * width, 5 * short.step)
