@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 # Library fusions cannot be emitted inside a kernel.
@@ -24,12 +25,21 @@ def compile_for(function: Callable[..., Any], *args: Any, as_kernel: bool) -> Ca
     if as_kernel and jax.default_backend() == "cpu":
 
         def kernel(*args: Any) -> Any:
-            return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
+            outputs = jax.jit(lambda *args: (function(*args), _touch(args)))(*args)
+            return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
         lowered = jax.jit(kernel).lower(*args)
         if not _NEEDS_THE_RUNTIME.search(lowered.as_text()):
             try:
-                return lowered.compile(dict(_OPTIONS))
+                compiled = lowered.compile(dict(_OPTIONS))
+                return lambda *args: compiled(*args)[0]
             except jax.errors.JaxRuntimeError:
                 pass
     return plain
+
+
+def _touch(args: Any) -> jax.Array:
+    """A use of every argument. XLA aborts the process if a kernel has one that it never reads."""
+    is_key = lambda a: jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
+    arrays = [jax.random.key_data(a) if is_key(a) else a for a in jax.tree.leaves(args)]
+    return jnp.stack([a.ravel()[0] != 0 for a in arrays if a.size])
