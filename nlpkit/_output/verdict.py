@@ -124,8 +124,8 @@ def _unbounded(result: "Result") -> str:
 def _iteration_limit(result: "Result") -> str:
     return (
         f"Iteration limit: the method gave up after {count(result.iterations, 'iteration')} and "
-        f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise its limit, as in "
-        "nk.SQP(max_iterations=...), or go on from here by passing this result as x0."
+        f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise the method's "
+        "max_iterations (or max_evaluations, if it has one), or pass this result as x0 to go on."
     )
 
 
