@@ -1,5 +1,6 @@
 """Constrained nonlinear optimisation for JAX: compiled, batched and differentiable."""
 
+from nlpkit import iml
 from nlpkit._drivers.solve import solve
 from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.cobyla import COBYLA
@@ -8,6 +9,7 @@ from nlpkit._methods.nelder_mead import NelderMead
 from nlpkit._methods.sqp import SQP
 from nlpkit._model.problem import Problem
 from nlpkit._output.result import Result
+from nlpkit._scipy import minimize
 
 __all__ = [
     "COBYLA",
@@ -17,5 +19,7 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "iml",
+    "minimize",
     "solve",
 ]

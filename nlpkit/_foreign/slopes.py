@@ -1,0 +1,37 @@
+"""First differences on the host, for derivatives that are reported to the user."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+
+
+def slopes(
+    function: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    steps: np.ndarray,
+    central: bool,
+    bounds: tuple[Any, Any] = (-np.inf, np.inf),
+) -> np.ndarray:
+    """The Jacobian. Where one side is undefined or out of bounds, the other is used alone."""
+    value = function(x).astype(float)
+
+    def slope(j: int, step: float) -> np.ndarray:
+        moved = x.copy()
+        moved[j] += step
+        if (moved < bounds[0]).any() or (moved > bounds[1]).any():
+            return np.full_like(value, np.nan)
+        return (function(moved) - value) / (moved[j] - x[j])
+
+    def column(j: int) -> np.ndarray:
+        ahead = slope(j, steps[j])
+        if not central and np.isfinite(ahead).all():
+            return ahead
+        behind = slope(j, -steps[j])
+        both = np.where(np.isfinite(behind), (ahead + behind) / 2, ahead)
+        return np.where(np.isfinite(ahead), both, behind)
+
+    with np.errstate(all="ignore"):
+        return np.stack([column(j) for j in range(x.size)], axis=-1)

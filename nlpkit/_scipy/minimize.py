@@ -1,0 +1,215 @@
+"""`minimize`: a call in SciPy's terms, solved by `nk.solve`."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpkit._foreign.function import Function
+from nlpkit._foreign.task import Task
+from nlpkit._foreign.warn import warn
+from nlpkit._methods.interface import Status
+from nlpkit._methods.nelder_mead import NelderMead
+from nlpkit._methods.sqp import SQP
+from nlpkit._model.arrays import is_traced
+from nlpkit._output.result import Iterate, Result
+from nlpkit._scipy.constraints import Constraints, derivative, read_bounds
+from nlpkit._scipy.options import Options
+from nlpkit._scipy.result import MESSAGES, OptimizeResult, status_code
+
+_DIFFERENCES = {"2-point": "forward", "3-point": "central"}
+_FEASIBLE = 1e-7  # the largest violation at which `f_target` counts as reached
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise a function, with the arguments and the result of `scipy.optimize.minimize`.
+
+    Functions may be written with NumPy, SciPy, `jax.numpy` or plain Python. The work is done in
+    float64, whatever JAX is set to. Whatever cannot be honoured gets a warning.
+
+    Args:
+        fun: The objective, called as `fun(x, *args)` with a 1-D array.
+        x0: The start. It is moved inside the bounds.
+        args: More arguments for `fun` and `jac`.
+        method: "SLSQP" (the default) runs `nk.SQP`, "COBYLA" `nk.COBYLA` and "Nelder-Mead"
+            `nk.NelderMead`. SciPy's other methods are replaced by the nearest of these.
+        jac: The gradient, True if `fun` returns it after the value, or "2-point" or "3-point"
+            for differences. By default it is exact if JAX can trace `fun`, and "3-point" if not.
+        hess: Not used.
+        hessp: Not used.
+        bounds: A `Bounds`, or a `(min, max)` pair for each variable with None for no bound.
+        constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and dicts with
+            "type" ("eq", or "ineq" for `fun(x) >= 0`), "fun" and optionally "jac" and "args".
+        tol: The method's `tol`.
+        callback: Called after each iteration as `callback(xk)`, or with `x` and `fun` in one
+            object if its argument is named `intermediate_result`. It may raise `StopIteration`.
+        options: `maxiter` and `disp`; for SLSQP `ftol` and `iprint`; for COBYLA `tol`, `rhobeg`,
+            `catol` and `f_target`; for Nelder-Mead `xatol` and `maxfev`.
+
+    Returns:
+        A dict with attribute access: `x`, `fun`, `success`, `status` (0, or SciPy's code for the
+        failure), `message`, `nit`, `nfev` and `maxcv`. SLSQP adds `jac`, `njev` and `multipliers`.
+
+    Example:
+        ```python
+        disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+        result = nk.minimize(lambda x: x[0] * x[1], [1, 1], constraints=disc)
+        assert result.success and abs(result.fun + 0.5) < 1e-6
+        ```
+    """
+    settings = Options(method, tol, options)
+    uses_jac = isinstance(settings.method, SQP)
+    for name, value in (("hess", hess), ("hessp", hessp)):
+        if value is not None:
+            warn(f"{name} is ignored: nlpkit derives or estimates second derivatives itself.")
+    observer = _Observer(callback, settings.f_target)
+    start, args = _read_start(x0), args if isinstance(args, tuple) else (args,)
+    box = read_bounds(bounds, start.size)
+    start = np.clip(start, *box)
+
+    with jax.enable_x64(True):
+        own = Function("fun", fun, start, args)
+        functions = _objective(own, jac, args, uses_jac)
+        rows = Constraints(constraints, start, box, uses_jac)
+        if isinstance(settings.method, NelderMead) and (rows.functions or len(rows.blc) > 2):
+            raise ValueError('Nelder-Mead takes bounds only. For constraints, use method="COBYLA".')
+        differences = _DIFFERENCES.get(jac) if isinstance(jac, str) else None
+        task = Task(functions | rows.functions, rows.blc, rows.nec, differences=differences)
+        result = _solve(task, settings, observer)
+
+        answer = _answer(result, settings, observer)
+        if uses_jac:
+            gradient, objective = functions.get("gradient"), functions["objective"]
+            slope = gradient(answer.x) if gradient else derivative(objective, answer.x, box)[0]
+            answer.jac, answer.njev = np.array(slope, float), answer.nit + 1
+            answer.multipliers = rows.multipliers(result.multipliers)
+        if not functions["objective"].traced:
+            answer.nfev = own.calls
+    if settings.summary:
+        print(answer)
+    return answer
+
+
+def _read_start(x0: Any) -> np.ndarray:
+    if is_traced(x0):
+        raise TypeError("nk.minimize cannot run under jit, vmap or grad. Use nk.solve, which can.")
+    try:
+        start = np.atleast_1d(np.array(x0).astype(float, casting="same_kind"))
+    except (TypeError, ValueError):
+        raise TypeError(f"x0 must be a vector of real numbers, not {x0!r:.80}.") from None
+    if start.ndim > 1 or start.size == 0:
+        raise ValueError(
+            f"x0 must be a vector with at least one number, but it has shape {start.shape}. "
+            "Flatten it with .ravel(), and reshape x inside fun."
+        )
+    for j in np.flatnonzero(~np.isfinite(start)):
+        raise ValueError(f"x0[{j}] is {start[j]}. Start every variable at a finite number.")
+    return start
+
+
+def _objective(own: Function, jac: Any, args: tuple, uses_jac: bool) -> dict[str, Function]:
+    """The roles "objective" and, if there is one to use, "gradient"."""
+    start, n = own.start, own.start.size
+    is_pair = not (callable(jac) or isinstance(jac, str)) and bool(jac)
+    if isinstance(jac, str) and jac not in (*_DIFFERENCES, "cs"):
+        raise ValueError(f'jac must be a function, True, "2-point" or "3-point", not {jac!r}.')
+    if (callable(jac) or jac) and not uses_jac:
+        warn("jac is ignored: this method takes no derivatives.")
+    elif isinstance(jac, str) and jac == "cs":
+        warn('jac="cs" is ignored: derivatives are exact if JAX can trace fun, or differenced.')
+
+    if is_pair:
+        if own.first.size != 1 + n:
+            raise ValueError(
+                f"With jac=True, fun must return its value and {n} derivative(s), as (f, g), but "
+                f"it returned {own.first.size} number(s) in all."
+            )
+        functions = {"objective": Function("fun", lambda x: own(x)[0], start)}
+        if uses_jac:
+            functions["gradient"] = Function("fun", lambda x: own(x)[1:], start)
+        return functions
+    own.check_shape(1, 1, "a scalar (or, with jac=True, the value and the gradient)")
+    if not (callable(jac) and uses_jac):
+        return {"objective": own}
+    gradient = Function("jac", jac, start, args)
+    gradient.check_shape(1, n, f"{n} derivative(s), one per variable")
+    return {"objective": own, "gradient": gradient}
+
+
+class _Observer:
+    """The solve's callback, which calls the user's and watches for `f_target`."""
+
+    def __init__(self, callback: Any, f_target: float | None) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of x, not {type(callback).__name__}.")
+        self._callback, self._f_target = callback, f_target
+        self.is_needed = callback is not None or f_target is not None
+        self.on_target: Iterate | None = None
+        try:
+            self._wants_result = [*inspect.signature(callback).parameters] == [
+                "intermediate_result"
+            ]
+        except (TypeError, ValueError):  # None, or a built-in function with no signature
+            self._wants_result = False
+
+    def __call__(self, now: Iterate) -> bool:
+        try:
+            if now.iteration and self._wants_result:
+                state = OptimizeResult(x=now.x.copy(), fun=now.objective, nit=now.iteration)
+                self._callback(intermediate_result=state)
+            elif now.iteration and self._callback is not None:
+                self._callback(now.x.copy())
+        except StopIteration:
+            return True
+        is_low = self._f_target is not None and now.objective <= self._f_target
+        if is_low and now.violation <= _FEASIBLE:
+            self.on_target = now
+        return self.on_target is not None
+
+
+def _solve(task: Task, settings: Options, observer: _Observer) -> Result:
+    method, callback = settings.method, observer if observer.is_needed else None
+    result = task.solve(method, callback, settings.log)
+    if result.success and result.violation > settings.catol:
+        # Our COBYLA has one tolerance, for its radius and its constraints alike.
+        tighter = dataclasses.replace(method, tol=max(settings.catol, np.finfo(float).eps))
+        result = task.resume(result, tighter, callback, settings.log)
+    return result
+
+
+def _answer(result: Result, settings: Options, observer: _Observer) -> OptimizeResult:
+    status, point = Status(int(result.status)), observer.on_target or result
+    message, code = MESSAGES[status], status_code(settings.method, status)
+    if observer.on_target:
+        status, message, code = Status.OPTIMAL, "A feasible point has reached f_target.", 1
+    elif status == Status.OPTIMAL and result.violation > settings.catol:
+        status, message = Status.INFEASIBLE, "The constraints are violated by more than catol."
+        code = status_code(settings.method, status)
+    elif status == Status.ITERATION_LIMIT and isinstance(settings.method, NelderMead):
+        code = 2 if result.iterations == settings.method.max_iterations else 1
+    return OptimizeResult(
+        message=message,
+        success=status == Status.OPTIMAL,
+        status=code,
+        fun=float(point.objective),
+        x=np.array(point.x),
+        nit=int(result.iterations),
+        nfev=int(result.evaluations),
+        maxcv=float(point.violation),
+    )

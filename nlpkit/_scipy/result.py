@@ -1,0 +1,63 @@
+"""What `minimize` returns."""
+
+from typing import Any
+
+from nlpkit._methods.cobyla import COBYLA
+from nlpkit._methods.interface import Status
+from nlpkit._methods.nelder_mead import NelderMead
+from nlpkit._methods.sqp import SQP
+
+# SciPy's code for the nearest of each method's endings. Programs test them by number.
+_CODES: dict[type, dict[Status, int]] = {
+    SQP: {Status.INFEASIBLE: 4, Status.ITERATION_LIMIT: 9, Status.STOPPED: 99},
+    COBYLA: {Status.NOT_FINITE: -2, Status.ITERATION_LIMIT: 3, Status.STOPPED: 30},
+    NelderMead: {Status.ITERATION_LIMIT: 2, Status.STOPPED: 99},
+}
+_OTHER_FAILURE = {SQP: 8, COBYLA: 4, NelderMead: 3}
+
+MESSAGES = {
+    Status.OPTIMAL: "Optimization terminated successfully",
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near this point. Check their signs, since 'ineq' means "
+        "fun(x) >= 0, or try another start."
+    ),
+    Status.UNBOUNDED: "The objective is unbounded below. Check its sign, and add bounds.",
+    Status.ITERATION_LIMIT: (
+        "Iteration limit reached. Raise maxiter (or Nelder-Mead's maxfev) in options, or start "
+        "again from x."
+    ),
+    Status.STALLED: (
+        "No step makes progress, and the point is not known to be optimal. Look for a kink or "
+        "noise in the functions, or a wrong jac."
+    ),
+    Status.NOT_FINITE: (
+        "A function or a derivative is NaN or infinite. Start where all are defined, and keep x "
+        "in their domain with bounds."
+    ),
+    Status.STOPPED: "The callback raised StopIteration.",
+}
+
+
+def status_code(method: Any, status: Status) -> int:
+    if status == Status.OPTIMAL:
+        return 0
+    return _CODES[type(method)].get(status, _OTHER_FAILURE[type(method)])
+
+
+class OptimizeResult(dict[str, Any]):
+    """A dict whose entries are also attributes, as SciPy's class of this name is."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The result has no {name!r}. Its fields are {list(self)}.")
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return list(self)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"{name:>{width}}: {value}" for name, value in self.items())

@@ -1,0 +1,13 @@
+"""SAS/IML's optimisation routines, with SAS's arguments, always in float64.
+
+Functions are given `x` as a 1-D array. Python counts from 0, so SAS's `opt[10]` is `opt[9]` in a
+list; `opt`, `tc` and `par` may also be dicts keyed by SAS's own positions, as `{2: 3, 10: 1}`.
+Messages use SAS's positions.
+"""
+
+from nlpkit._model.literal import matrix
+from nlpkit.iml._derivatives import nlpfdd
+from nlpkit.iml._feasible import nlpfea
+from nlpkit.iml._routines import nlpnms, nlpqn
+
+__all__ = ["matrix", "nlpfdd", "nlpfea", "nlpnms", "nlpqn"]

@@ -1,0 +1,85 @@
+"""`nlpfea`, and the repair of a start that violates `blc`."""
+
+from typing import Any
+
+import numpy as np
+
+from nlpkit._model.blc import Linear, as_blc, split_blc
+from nlpkit.iml._inputs import Settings, read_blc, read_start
+from nlpkit.iml._printing import LOG
+from nlpkit.iml._projection import project
+
+_LCEPS = 1e-8
+_LCSING = 1e-10
+_WIDEST = 1e10  # programs write 1e30 for no bound, and a tenth of the way to that is no start
+
+
+def nlpfea(x0: Any, blc: Any, par: Any = None) -> np.ndarray:
+    """Find a point near `x0` that satisfies the bounds and linear rows of `blc`.
+
+    A feasible `x0` is returned as it is. Otherwise each variable on or outside a bound is moved
+    well inside it, and the result is projected onto the region.
+
+    Args:
+        x0: The point: a number, a row or a column.
+        blc: The matrix of bounds and linear rows, or the text of its literal.
+        par: LCEPS, by which a row `a @ x = b` may be missed relative to `abs(b) + 1` (1e-8), and
+            LCSING, the angle below which rows count as dependent (1e-10).
+
+    Returns:
+        A 1-D array, which is all NaN if the region is empty.
+
+    Example:
+        ```python
+        xr = nk.iml.nlpfea([-17, -61], "{2 -50 . ., 50 50 . ., 10 -1 1 10}")
+        assert abs(xr - [6.8, -40]).max() < 1e-12
+        ```
+    """
+    start = read_start(x0)
+    n, settings = start.size, Settings("par", par, ("LCEPS", "LCSING"))
+    tolerances = settings.size(1) or _LCEPS, settings.size(2) or _LCSING
+    settings.warn_of_the_rest("nlpfea takes only LCEPS and LCSING")
+    cells = read_blc(blc, n)
+    fits = cells.shape[1] == (n if len(cells) <= 2 else n + 2)
+    if fits and len(cells) > 1 and (crossed := np.flatnonzero(cells[0, :n] > cells[1, :n])).size:
+        LOG.warning(
+            "nlpfea: in column %d of blc the lower bound exceeds the upper.", crossed[0] + 1
+        )
+        return np.full(n, np.nan)
+    point = repair(start, split_blc(as_blc(cells), n), *tolerances)
+    if point is None:
+        LOG.warning("nlpfea: no point satisfies the bounds and linear rows of blc together.")
+    return np.full(n, np.nan) if point is None else point
+
+
+def repair(
+    x: np.ndarray, linear: Linear, lceps: float = _LCEPS, lcsing: float = _LCSING
+) -> np.ndarray | None:
+    """x if it is feasible, a feasible point otherwise, and None if there is none."""
+    both = np.vstack([linear.coefficients, np.eye(x.size)])
+    rows = np.vstack([both, -both])
+    limits = np.concatenate([linear.lo, linear.lower, -linear.hi, -linear.upper])
+    if (limits == np.inf).any():
+        return None
+    rows, limits = rows[limits > -np.inf], limits[limits > -np.inf]
+    allowed = lceps * (np.abs(limits) + 1)
+    # Bounds are exact: one of 1e-10 is there to keep a logarithm's argument positive.
+    if (rows @ x >= limits - allowed).all() and ((linear.lower <= x) & (x <= linear.upper)).all():
+        return x
+    point = project(_inside(x, linear.lower, linear.upper), rows, limits, allowed, lcsing)
+    return None if point is None else np.clip(point, linear.lower, linear.upper)
+
+
+def _inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """PROC NLP's rule for a start, which does not clip: models are often undefined on a bound.
+
+    With the projection, it gives the points that SAS prints for its NLPFEA and Betts examples.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        width = upper - lower
+        moved = np.select(
+            [width < 4, width < _WIDEST, x <= lower],
+            [lower + width / 2, lower + width / 10, lower + np.maximum(1, lower / 10)],
+            upper - np.maximum(1, upper / 10),
+        )
+    return np.where((x <= lower) | (x >= upper), moved, x)
