@@ -89,6 +89,17 @@ class Probes(NamedTuple):
         return jnp.where(jnp.eye(len(self.x), dtype=bool), self.steps, self.x)
 
 
+class Scales(NamedTuple):
+    """A variable's size is the one it started with, until it has travelled further than that."""
+
+    origin: Array
+    floor: Array
+
+    def sizes(self, form: StandardForm, x: Array) -> Array:
+        width = jnp.where(form.upper > form.lower, form.upper - form.lower, 1)
+        return jnp.minimum(jnp.maximum(self.floor, jnp.abs(x - self.origin)), width)
+
+
 def evaluate(form: StandardForm, x: Array) -> Array:
     f, r = form.values(x)
     return jnp.concatenate([f[None], r])

@@ -1,6 +1,8 @@
-"""The merit function, f + penalty * violation, which ranks the points (Powell 1994, eq. 7)."""
+"""The merit function, f + prices @ violations, which ranks the points.
 
-from typing import NamedTuple
+Powell puts one penalty on the greatest violation. A price for each row needs no common units, and
+does not let one stiff row make the others look worse than they are.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,34 +14,38 @@ from nlpkit._methods.control import largest
 from nlpkit._model.form import StandardForm
 
 
-class Merit(NamedTuple):
-    penalty: Array
-    weights: Array  # (m,) these make the rows' units comparable
-
-    def gain(self, form: StandardForm, values: Array, change: Array) -> Array:
-        """How much the merit falls when the values change. `change` may have leading axes."""
-        return self.penalty * self.relief(form, values, change) - change[..., 0]
-
-    def relief(self, form: StandardForm, values: Array, change: Array) -> Array:
-        r = values[1:]
-        return (form.violations(r) - form.violations(r + change[..., 1:])) @ self.weights
+def gain(form: StandardForm, prices: Array, values: Array, change: Array) -> Array:
+    """How much the merit falls when the values change. `change` may have leading axes."""
+    return relief(form, prices, values, change) - change[..., 0]
 
 
-def fresh_merit(form: StandardForm, model: Model, values: Array) -> Merit:
-    """A merit function in the model's scales, with a penalty that only breaks ties."""
-    scales = jnp.maximum(jnp.abs(model.jacobian).max(axis=1), T.b * form.violations(values[1:]))
-    scales = jnp.where(scales > 0, scales, jnp.maximum(jnp.abs(values[1:]), 1))
-    slope = largest(model.gradient)
-    return Merit(T.penfloor * jnp.where(slope > 0, slope, 1), 1 / scales)
+def relief(form: StandardForm, prices: Array, values: Array, change: Array) -> Array:
+    """The part of the gain that comes from the violations."""
+    r = values[1:]
+    return (form.violations(r) - form.violations(r + change[..., 1:])) @ prices
 
 
-def raise_penalty(form: StandardForm, merit: Merit, model: Model, values: Array, step: Step) -> Merit:
-    """Make the penalty large enough for the step to lower the model's merit (Powell, eq. 13).
+def with_floor(form: StandardForm, prices: Array, model: Model, values: Array) -> Array:
+    """Make no row's violation negligible beside the objective or another violated row."""
+    r, slopes = values[1:], model.slopes
+    level = jnp.maximum(largest(model.gradient), largest(prices * slopes * (form.violations(r) > 0)))
+    distance = jnp.minimum(jnp.abs(r - form.lo), jnp.abs(r - form.hi))
+    scales = jnp.maximum(slopes, distance)
+    floor = T.penfloor * jnp.where(level > 0, level, 1) / scales
+    return jnp.maximum(prices, jnp.where(jnp.isfinite(floor), floor, 0))
 
-    It must also exceed the multipliers, or the merit's minimum would be infeasible.
+
+def reprice(form: StandardForm, prices: Array, model: Model, values: Array, step: Step) -> Array:
+    """The prices by which to judge a step.
+
+    Each must exceed its multiplier, or the merit's minimum would be infeasible; beyond that it
+    decays, since a high price shortens the steps along a curved constraint. Then all rise until
+    the step lowers the model's merit, which is Powell's rule.
     """
+    wanted = jnp.maximum(T.decay * prices, T.pen * jnp.abs(step.y))
+    prices = with_floor(form, jnp.where(step.consistent, wanted, prices), model, values)
     change = model.change(step.d)
-    relief = merit.relief(form, values, change)
-    needed = jnp.where(relief > merit.weights @ model.rounding[1:], change[0] / relief, 0)
-    needed = jnp.maximum(needed, jnp.where(step.consistent, largest(step.y / merit.weights), 0))
-    return merit._replace(penalty=jnp.where(merit.penalty < 0.75 * T.pen * needed, T.pen * needed, merit.penalty))
+    relieved = relief(form, prices, values, change)
+    noise = prices @ jnp.where(form.violations(values[1:]) > 0, model.rounding[1:], 0)
+    needed = jnp.where(relieved > noise, change[0] / relieved, 0)
+    return prices * jnp.maximum(1, T.pen * needed)

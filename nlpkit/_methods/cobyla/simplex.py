@@ -1,6 +1,6 @@
-"""The simplex, and the models that interpolate the functions on it.
+"""The simplex, and the linear models that interpolate the functions on it.
 
-Steps and gradients here are scaled: a step of 1 changes a variable by its size.
+Steps and gradients are scaled: a step of 1 changes a variable by its size.
 """
 
 from typing import NamedTuple
@@ -8,111 +8,104 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import argmax, take
 from nlpkit._methods.derivative_free import ROUNDING
 from nlpkit._model.form import StandardForm
 
 
-class Simplex(NamedTuple):
-    """A centre, which is the best vertex, and n others. Values are f, then r.
+class Point(NamedTuple):
+    x: Array
+    values: Array  # f, then r
 
-    Vertex j of a fixed variable j is a placeholder that never changes.
+
+class Simplex(NamedTuple):
+    """A centre, which is the best vertex, and n others.
+
+    Vertex j of a fixed variable j is a placeholder that is never read or replaced.
     """
 
-    x: Array
-    values: Array
+    centre: Point
     points: Array  # (n, n)
-    table: Array  # (n, 1 + m)
-    made_up: Array  # (n,) whether a vertex's values stand in for NaN
+    table: Array  # (n, 1 + m) the values there
+    made_up: Array  # (n,) whether those values stand in for NaN
+
+    def replace(self, j: Array, point: Point, made_up: Array) -> "Simplex":
+        here = jnp.arange(len(self.points), dtype=jnp.int32) == j
+        return self._replace(
+            points=jnp.where(here[:, None], point.x, self.points),
+            table=jnp.where(here[:, None], point.values, self.table),
+            made_up=jnp.where(here, made_up, self.made_up),
+        )
+
+    def recentre(self, j: Array) -> "Simplex":
+        """Swap the centre with vertex j."""
+        vertex = Point(take(self.points, j), take(self.table, j))
+        return self.replace(j, self.centre, jnp.bool(False))._replace(centre=vertex)
 
 
 class Model(NamedTuple):
-    """Linear models of the rows, and of f but for one curvature matrix, about the centre."""
+    """The functions near the centre."""
 
     sizes: Array
+    room: tuple[Array, Array]  # the bounds, as limits on a step
     edges: Array  # (n, n) the step to each vertex
-    normals: Array  # (n, n) normals @ d is the step d in terms of the edges
+    normals: Array  # (n, n) `normals @ d` is the step d as a combination of the edges
     gradient: Array
     jacobian: Array
-    curvature: Array
+    curvature: Array  # of the Lagrangian; the objective's model carries all of it
     rounding: Array  # (1 + m,) in the values
+
+    @property
+    def slopes(self) -> Array:
+        """How fast each row can change."""
+        return jnp.abs(self.jacobian).max(axis=1)
 
     def change(self, d: Array) -> Array:
         """What a step should do to f and r."""
         df = d @ (self.gradient + self.curvature @ d / 2)
         return jnp.concatenate([df[None], self.jacobian @ d])
 
-
-def fit(form: StandardForm, simplex: Simplex, sizes: Array, curvature: Array) -> Model:
-    """Interpolate. `curvature` is in the user's units."""
-    free = form.upper > form.lower
-    edges = jnp.where(free[:, None], (simplex.points - simplex.x) / sizes, 0)
-    normals = _dual_basis(edges + jnp.diag(~free))
-    curvature = sizes[:, None] * curvature * sizes
-    rises = jnp.where(free[:, None], simplex.table - simplex.values, 0)
-    bends = ((edges @ curvature) * edges).sum(axis=1) / 2
-    gradient = (rises[:, 0] - bends) @ normals
-    known = len(form.linear)
-    jacobian = rises[:, 1 + known :].T @ normals
-    jacobian = jnp.concatenate([jnp.where(free, form.linear * sizes, 0), jacobian])
-    terms = jnp.abs(jnp.vstack([gradient, jacobian])) @ jnp.abs(simplex.x / sizes)
-    rounding = ROUNDING * form.eps * (jnp.abs(simplex.values) + terms)
-    return Model(sizes, edges, normals, gradient, jacobian, curvature, rounding)
+    def bent(self, curvature: Array) -> "Model":
+        """A linear model given some curvature, and tilted so that it still interpolates."""
+        bends = ((self.edges @ curvature) * self.edges).sum(axis=1) / 2
+        return self._replace(gradient=self.gradient - bends @ self.normals, curvature=curvature)
 
 
-def _dual_basis(edges: Array) -> Array:
+def interpolate(form: StandardForm, simplex: Simplex, sizes: Array) -> Model:
+    """The linear models. A row that is known to be linear keeps its exact coefficients."""
+    free, (x, values) = form.upper > form.lower, simplex.centre
+    edges = jnp.where(free[:, None], (simplex.points - x) / sizes, 0)
+    normals = dual_basis(edges + jnp.diag(~free))
+    slopes = jnp.where(free[:, None], simplex.table - values, 0).T @ normals
+    exact = jnp.where(free, form.linear * sizes, 0)
+    slopes = jnp.concatenate([slopes[:1], exact, slopes[1 + len(exact) :]])
+    return Model(
+        sizes=sizes,
+        room=((form.lower - x) / sizes, (form.upper - x) / sizes),
+        edges=edges,
+        normals=normals,
+        gradient=slopes[0],
+        jacobian=slopes[1:],
+        curvature=jnp.zeros_like(edges),
+        rounding=ROUNDING * form.eps * (jnp.abs(values) + jnp.abs(slopes) @ jnp.abs(x / sizes)),
+    )
+
+
+def dual_basis(edges: Array) -> Array:
     """The transposed inverse, by Gauss-Jordan elimination with partial pivoting.
 
     Powell updates it instead. Starting afresh costs less than the subproblem, lets no rounding
     build up, and allows the variables' sizes to change.
     """
-    n = len(edges)
+    index = jnp.arange(len(edges), dtype=jnp.int32)
 
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, used = carry
+    def eliminate(j: Array, rows: Array) -> Array:
         products = rows @ take(edges, j)
         pivot = argmax(jnp.where(index < j, -1, jnp.abs(products)))
         row = take(rows, pivot) / take(products, pivot)
         rows = rows - products[:, None] * row
         rows = jnp.where((index == pivot)[:, None], take(rows, j), rows)
-        return jnp.where((index == j)[:, None], row, rows), used
+        return jnp.where((index == j)[:, None], row, rows)
 
-    index = jnp.arange(n, dtype=jnp.int32)
-    start = (jnp.eye(n, dtype=edges.dtype), 0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start)[0]
-
-
-def learn_curvature(model: Model, d: Array, surprise: Array, radius: Array) -> Array:
-    """The least change to the curvature that explains an error of `surprise` at the step d.
-
-    The models still interpolate at every vertex, so a change E moves the prediction at d by the
-    inner product of E with `shape`. The least E in the Frobenius norm is a multiple of `shape`
-    (Powell, Comput. Optim. Appl. 53, 2012). The result is in the user's units.
-    """
-    edges, d = model.edges / radius, d / radius
-    shares = model.normals @ d * radius
-    shape = (jnp.outer(d, d) - (edges.T * shares) @ edges) / 2
-    old = model.curvature * radius**2
-    said = (old * shape).sum()
-    actual = said + surprise
-    keep = jnp.where(jnp.abs(surprise) > T.hurt * jnp.abs(actual), 1 - T.forget, 1)
-    # A point next to a vertex says nothing of curvature, and must not amplify noise.
-    new = keep * old + (actual - keep * said) * shape / ((shape**2).sum() + 1e-4)
-    units = model.sizes * radius
-    return T.curve * new / units[:, None] / units
-
-
-def replace(simplex: Simplex, j: Array, x: Array, values: Array, made_up: Array) -> Simplex:
-    here = jnp.arange(len(x), dtype=jnp.int32) == j
-    return simplex._replace(
-        points=jnp.where(here[:, None], x, simplex.points),
-        table=jnp.where(here[:, None], values, simplex.table),
-        made_up=jnp.where(here, made_up, simplex.made_up),
-    )
-
-
-def recentre(simplex: Simplex, j: Array) -> Simplex:
-    """Swap the centre with vertex j."""
-    swapped = replace(simplex, j, simplex.x, simplex.values, jnp.bool(False))
-    return swapped._replace(x=take(simplex.points, j), values=take(simplex.table, j))
+    identity = jnp.eye(len(edges), dtype=edges.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(edges)), eliminate, identity)

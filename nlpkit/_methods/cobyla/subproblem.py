@@ -16,87 +16,78 @@ from nlpkit._methods.control import choose, largest
 from nlpkit._methods.sqp.qp import QP, solve_qp
 from nlpkit._model.form import StandardForm
 
-_FIRST_STAGE = 0.8  # of the radius, which leaves the second stage some room (Omojokun 1989)
+_FIRST_STAGE = 0.8  # of the radius, which leaves the second stage some room
 
 
 class Step(NamedTuple):
     d: Array
     y: Array  # the rows' multipliers, in the user's units
     consistent: Array  # whether the step satisfies the linear models
-    guess: Array  # for the next subproblem's working set
+    guess: Array  # at the next subproblem's working set
 
 
 def trust_region_step(
-    form: StandardForm,
-    model: Model,
-    r: Array,
-    weights: Array,
-    radius: Array,
-    room: tuple[Array, Array],
-    guess: Array,
+    form: StandardForm, model: Model, r: Array, prices: Array, radius: Array, guess: Array
 ) -> Step:
-    """`weights` price each row's violation, and `room` is the bounds as limits on the step."""
-    n, m = form.n, form.m
+    """`prices` weigh the rows against each other when they cannot all be satisfied."""
+    n, m, eps = form.n, form.m, float(jnp.finfo(r.dtype).eps)
+    zero = jnp.zeros(n, r.dtype)
+
     # The QP wants data of unit size, so steps are in radii and each row has a unit normal.
-    norms = jnp.abs(model.jacobian).max(axis=1)
-    units = jnp.where(norms > 0, norms, 1) * radius
-    rows = model.jacobian * (radius / units)[:, None]
-    lo, hi = (form.lo - r) / units, (form.hi - r) / units
-    scale = jnp.maximum(largest(model.gradient), radius * largest(model.curvature))
-    scale = jnp.where(scale > 0, scale, 1)
+    slopes = jnp.where(model.slopes > 0, model.slopes, 1)
+    rows, units = model.jacobian / slopes[:, None], slopes * radius
+    lo, hi, noise = (form.lo - r) / units, (form.hi - r) / units, model.rounding[1:] / units
+    scale = _positive(jnp.maximum(largest(model.gradient), radius * largest(model.curvature)))
+    prices = prices * model.slopes / _positive(largest(prices * model.slopes))
+    accuracy = jnp.minimum(100 * (form.eps / radius + eps), 1e-3)
 
-    eps = float(jnp.finfo(r.dtype).eps)
-    firm = eps**-0.4
-    noise = model.rounding[1:] / units
+    firm = eps**-0.4  # a price that is as good as infinite, yet leaves most of the digits
     violated = (lo > noise) | (hi < -noise)
-    # A linear row's model is exact, so once it holds it is never traded for another row.
-    exact = (jnp.arange(m) < len(form.linear)) & ~violated
-    prices = weights * norms
-    prices = prices / jnp.where(largest(prices) > 0, largest(prices), 1)
-    accuracy = jnp.minimum(100 * form.eps / radius + 100 * eps, 1e-3)
+    # A linear row's model is exact, so once the row holds it is never traded for another.
+    hard = (jnp.arange(m) < len(form.linear)) & ~violated
 
-    def problem(hessian: Array, gradient: Array, lo: Array, hi: Array, cap: Array, box: float) -> QP:
+    def qp(hessian: Array, gradient: Array, limits: tuple, cap: Array | float, box: float) -> QP:
         return QP(
             hessian=hessian,
             gradient=gradient,
             rows=rows,
-            lo=jnp.concatenate([lo, jnp.maximum(room[0] / radius, -box)]),
-            hi=jnp.concatenate([hi, jnp.minimum(room[1] / radius, box)]),
-            cap=jnp.concatenate([jnp.where(exact, jnp.inf, cap), jnp.full(n, jnp.inf, r.dtype)]),
-            tolerance=jnp.concatenate([noise / 10, jnp.zeros(n, r.dtype)]),
+            lo=jnp.concatenate([limits[0], jnp.maximum(model.room[0] / radius, -box)]),
+            hi=jnp.concatenate([limits[1], jnp.minimum(model.room[1] / radius, box)]),
+            cap=jnp.concatenate([jnp.where(hard, jnp.inf, cap), zero + jnp.inf]),
+            tolerance=jnp.concatenate([noise, zero]),
             radius=jnp.asarray(T.R, r.dtype),
         )
 
     def unmet(d: Array) -> tuple[Array, Array]:
-        """Whether the step leaves each row below and above its limits."""
-        margin = noise + 1e-3 * largest(d) + 1 / firm
+        """Whether a step leaves each row below its lower limit, and above its upper one."""
+        margin = noise + accuracy * largest(d)
         return rows @ d < lo - margin, rows @ d > hi + margin
 
     def stage(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, normal, _, _ = carry
-        zero = jnp.zeros_like(normal)
-        first = problem(jnp.eye(n, dtype=r.dtype), zero, lo, hi, T.cap1 * prices + eps, _FIRST_STAGE)
-        reached, (below, above) = rows @ normal, unmet(normal)
-        second = problem(
-            model.curvature * (radius / scale),
-            model.gradient / scale,
-            jnp.where(below, reached, lo),
-            jnp.where(above, reached, hi),
-            jnp.full_like(lo, firm),
-            1.0,
+        number, first, _, _ = carry
+        below, above = unmet(first)
+        relaxed = jnp.where(below, rows @ first, lo), jnp.where(above, rows @ first, hi)
+        problem = choose(
+            number == 1,
+            qp(jnp.eye(n, dtype=r.dtype), zero, (lo, hi), firm * prices + eps, _FIRST_STAGE),
+            qp(model.curvature * (radius / scale), model.gradient / scale, relaxed, firm, 1.0),
         )
-        answer = solve_qp(choose(number == 1, first, second), jnp.where(number == 1, 0, guess), accuracy)
-        return number + 1, jnp.where(number == 1, answer.d, normal), answer.d, answer.y
+        answer = solve_qp(problem, jnp.where(number == 1, 0, guess), accuracy)
+        return number + 1, jnp.where(number == 1, answer.d, first), answer.d, answer.y
 
-    zero = jnp.zeros(n, r.dtype)
+    # The stages are passes of one loop, so that the QP solver is compiled once.
     start = (jnp.where(violated.any(), 1, 2).astype(jnp.int32), zero, zero, guess)
-    _, normal, d, y = lax.while_loop(lambda carry: carry[0] <= 2, stage, start)
-    below, above = unmet(normal)
-    sound = jnp.isfinite(d).all() & jnp.isfinite(y).all()
-    d, y = jnp.where(sound, jnp.clip(d, -1, 1), 0), jnp.where(sound, y, 0)
+    _, first, d, y = lax.while_loop(lambda carry: carry[0] <= 2, stage, start)
+    below, above = unmet(first)
+    finite = jnp.isfinite(d).all() & jnp.isfinite(y).all()
+    d, y = jnp.where(finite, jnp.clip(d, -1, 1), 0), jnp.where(finite, y, 0)
     return Step(
-        d=jnp.clip(d * radius, *room),
-        y=y[:m] * scale * radius / units,
-        consistent=sound & ~(below | above).any(),
+        d=jnp.clip(d * radius, *model.room),
+        y=jnp.where(model.slopes > 0, y[:m] * scale / slopes, 0),
+        consistent=finite & ~(below | above).any(),
         guess=y,
     )
+
+
+def _positive(scale: Array) -> Array:
+    return jnp.where(scale > 0, scale, 1)

@@ -1,0 +1,87 @@
+"""The curvature of the Lagrangian, learnt from points that have left the simplex.
+
+Linear models alone descend like steepest descent, and crawl along a curved valley. Each old point
+shows how far the Lagrangian departs from its linear model in one direction, at no cost in
+evaluations. The estimate is the matrix nearest to the previous one, in the Frobenius norm, that
+explains those departures (Powell, Math. Programming 100, 2004).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
+from nlpkit._methods.cobyla.tune import T
+from nlpkit._methods.control import take
+
+_MOST_POINTS = 48
+_REACH = 1e3  # in radii; a point that is further away is ignored
+
+
+class Memory(NamedTuple):
+    matrix: Array  # in the user's units
+    points: Array  # the newest first
+    table: Array  # the values there, or NaN
+
+    @classmethod
+    def empty(cls, like: Point) -> "Memory":
+        n, dtype = len(like.x), like.x.dtype
+        count = min(2 * n, _MOST_POINTS)
+        table = jnp.full((count, len(like.values)), jnp.nan, dtype)
+        return cls(jnp.zeros((n, n), dtype), jnp.zeros((count, n), dtype), table)
+
+    def add(self, point: Point) -> "Memory":
+        return self._replace(
+            points=jnp.vstack([point.x, self.points[:-1]]),
+            table=jnp.vstack([point.values, self.table[:-1]]),
+        )
+
+
+def learn(memory: Memory, simplex: Simplex, linear: Model, y: Array, radius: Array) -> Memory:
+    """Fit the matrix to the old points, for the Lagrangian with multipliers y."""
+    centre, units = simplex.centre, linear.sizes * radius
+    old = (memory.points - centre.x) / units
+    distance = jnp.abs(old).max(axis=1)
+    usable = jnp.isfinite(memory.table).all(axis=1) & (distance < _REACH)
+    usable &= jnp.arange(len(old)) < T.K * (linear.edges != 0).any(axis=1).sum()
+    old = jnp.where(usable[:, None], old, 0)
+
+    # Row k of `mix` takes old point k's value less its linear interpolant from the vertices.
+    steps = jnp.vstack([linear.edges / radius, old])
+    mix = jnp.hstack([-radius * old @ linear.normals.T, jnp.diag(usable)])
+    weights = jnp.append(1, -y)
+    rises = (jnp.vstack([simplex.table, memory.table]) - centre.values) @ weights
+    seen = mix @ jnp.where((steps != 0).any(axis=1), rises, 0)
+    matrix = units[:, None] * memory.matrix * units
+    expected = mix @ ((steps @ matrix) * steps).sum(axis=1) / 2
+    doubt = linear.rounding @ jnp.abs(weights) * jnp.abs(mix).sum(axis=1) / 2
+    seen = seen - jnp.clip(seen - expected, -doubt, doubt)
+
+    # The ridge trusts a far point less, for its cubic terms, and one that is next to a vertex.
+    gram = mix @ (steps @ steps.T) ** 2 @ mix.T / 4
+    ridge = T.ridge * (1 + jnp.diag(gram) * jnp.where(usable, jnp.maximum(distance, 1), 0) ** 2)
+    for_seen, for_expected = _solve(gram + jnp.diag(ridge), jnp.stack([seen, expected]))
+
+    # Least changes would take very long to forget a matrix that is far too large, so such a
+    # matrix is first scaled to fit (the sizing of Oren & Luenberger, 1974).
+    fit = (for_seen @ expected) / (for_expected @ expected)
+    keep = jnp.where(fit < T.size, jnp.maximum(fit, 0), 1)
+    shares = (for_seen - keep * for_expected) @ mix
+    matrix = (keep * matrix + (steps.T * shares) @ steps / 2) / units[:, None] / units
+    sound = jnp.isfinite(matrix).all() & ~simplex.made_up.any()
+    return memory._replace(matrix=jnp.where(sound, matrix, memory.matrix))
+
+
+def _solve(matrix: Array, sides: Array) -> Array:
+    """Solve a positive definite system for each row of `sides`, by Gauss-Jordan elimination."""
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        row = take(rows, j)
+        row /= take(row, j)
+        column = lax.dynamic_slice_in_dim(rows, j, 1, axis=1, allow_negative_indices=False)
+        return jnp.where((index == j)[:, None], row, rows - column * row)
+
+    size = len(matrix)
+    index, rows = jnp.arange(size, dtype=jnp.int32), jnp.hstack([matrix, sides.T])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, rows)[:, size:].T
