@@ -1,6 +1,9 @@
 """Constrained nonlinear optimisation for JAX: compiled, batched and differentiable."""
 
-from nlpkit import iml
+from nlpkit import iml, plot
+from nlpkit._drivers.batch import solve_batch
+from nlpkit._drivers.inspection import check_derivatives, residual
+from nlpkit._drivers.multistart import multistart
 from nlpkit._drivers.solve import solve
 from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.cobyla import COBYLA
@@ -19,7 +22,12 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "check_derivatives",
     "iml",
     "minimize",
+    "multistart",
+    "plot",
+    "residual",
     "solve",
+    "solve_batch",
 ]
