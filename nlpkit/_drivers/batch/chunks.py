@@ -1,0 +1,167 @@
+"""Running a batch from the host: chunks of one shape, on a thread per core.
+
+One compiled program serves every batch size, working memory is that of a few chunks, and Python
+gets control often enough to show progress and to hear Ctrl-C.
+"""
+
+import contextlib
+import functools
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpkit._drivers.batch import engines
+from nlpkit._drivers.batch.members import Members
+from nlpkit._drivers.kernel import compile_for
+from nlpkit._methods.interface import Method
+from nlpkit._model.arrays import working_dtype
+from nlpkit._model.model import Data, Model
+from nlpkit._output.result import Result
+
+_CHUNK_BYTES = 2**17  # of inputs and results, so that a chunk stays in a core's cache
+_SECONDS = 0.05  # that one call should take at most
+_QUEUE = 8  # members per lane in a chunk on a GPU
+
+
+def solve_in_chunks(
+    model: Model, method: Method, data: Data, members: Members, progress: bool
+) -> Result:
+    on_cpu, total = jax.default_backend() == "cpu", len(members)
+    own = [_to_host(array) for array in members.own]
+    size = _chunk_size(model, own) if on_cpu else _QUEUE * engines.lanes_for(model, method)
+    # Data that every call shares is put on the device once.
+    data, members = jax.device_put((data, members.map(lambda _: None)))
+
+    def chunk(start: int, count: int) -> tuple[Data, Members, np.int32]:
+        rows = iter(_padded(array, start, count, size) for array in own)
+        return data, members.map(lambda _: next(rows)), np.int32(count)
+
+    key = ("batch", method, members.tree, members.is_own)
+    if key not in model.programs:
+        engine = engines.in_turn if on_cpu else engines.in_lanes
+        function = functools.partial(_solve_chunk, model, method, engine)
+        program = compile_for(function, *chunk(0, 0), as_kernel=not model.host.in_use)
+        model.programs[key] = program, jax.tree.map(_describe, program(*chunk(0, 0)))
+    program, shapes = model.programs[key]
+    like, tree = jax.tree.flatten(shapes)
+    results = [_aligned((total, *leaf.shape[1:]), leaf.dtype) for leaf in like]
+
+    def solve(start: int, count: int) -> None:
+        leaves = jax.tree.leaves(program(*chunk(start, count)))
+        for rows, leaf in zip(results, leaves, strict=True):
+            rows[start : start + count] = np.asarray(leaf)[:count]
+
+    # A black box holds the interpreter's lock, and need not be safe to call from two threads.
+    workers = _cores() if on_cpu and not model.host.in_use else 1
+    with model.host.reraising(), _progress_bar(total, progress) as advance:
+        _share_out(solve, total, size, workers, advance, paced=on_cpu)
+    return jax.tree.unflatten(tree, jax.device_put(results, may_alias=True))
+
+
+def _solve_chunk(
+    model: Model, method: Method, engine: Callable, data: Data, members: Members, count: Any
+) -> Result:
+    solutions = engine(model, method, data, members, count)
+    return engines.package_all(model, method, data, members, solutions)
+
+
+def _share_out(
+    solve: Callable[[int, int], None],
+    total: int,
+    size: int,
+    workers: int,
+    advance: Callable[[int], None],
+    paced: bool,
+) -> None:
+    """Each worker takes the next members from one queue, fewer at a time as it runs out."""
+    lock, taken, x64 = threading.Lock(), 0, working_dtype() == np.float64
+
+    def work() -> None:
+        nonlocal taken
+        pace = 4 if paced else size
+        try:
+            with jax.enable_x64(x64):  # the setting belongs to the thread
+                while True:
+                    with lock:
+                        start, left = taken, total - taken
+                        fair = math.ceil(left / (2 * workers - 1))
+                        count = min(pace, size, max(fair, pace // 16), left)
+                        taken += count
+                    if count == 0:
+                        return
+                    began = time.perf_counter()
+                    solve(start, count)
+                    if paced:
+                        affordable = count * _SECONDS / (time.perf_counter() - began + 1e-9)
+                        pace = max(1, min(8 * pace, size, int(affordable)))
+                    with lock:
+                        advance(count)
+        finally:
+            with lock:
+                taken = total  # after an error or Ctrl-C, the others stop too
+
+    with ThreadPoolExecutor(workers) as pool:
+        others = [pool.submit(work) for _ in range(min(workers, total) - 1)]
+        work()
+        for other in others:
+            other.result()
+
+
+def _chunk_size(model: Model, own: list[Any]) -> int:
+    inputs = sum(math.prod(array.shape[1:]) for array in own)
+    per_member = 8 * (inputs + 2 * (model.layout.variables.n + model.layout.m))
+    return max(1, _CHUNK_BYTES // per_member)
+
+
+def _to_host(array: Any) -> Any:
+    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
+
+
+def _padded(array: Any, start: int, count: int, size: int) -> Any:
+    """`size` rows, of which the first `count` are wanted."""
+    if not isinstance(array, np.ndarray):  # random keys
+        rows = _padded(np.asarray(jax.random.key_data(array)), start, count, size)
+        return jax.random.wrap_key_data(rows, impl=jax.random.key_impl(array))
+    if start + size <= len(array):
+        return array[start : start + size]
+    rows = np.zeros((size, *array.shape[1:]), array.dtype)
+    rows[:count] = array[start : start + count]
+    return rows
+
+
+def _describe(array: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown:
+        yield lambda count: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm. Install it with `pip install tqdm`."
+        ) from error
+    with tqdm(total=total, unit="solve") as bar:
+        yield bar.update

@@ -1,0 +1,127 @@
+"""Two ways to run one method over many members inside a compiled program.
+
+Plain `vmap` makes every lane wait for the slowest, in each nested loop, and run both sides of
+each branch. A CPU core does best to take the members one after another. A GPU needs wide
+operations, so there a lane that finishes is refilled from the queue.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._drivers import loop
+from nlpkit._drivers.batch.members import Members
+from nlpkit._drivers.sensitivity import with_derivatives
+from nlpkit._drivers.setup import flat_start
+from nlpkit._methods.control import take
+from nlpkit._methods.interface import Method, Solution, Start
+from nlpkit._model.derivatives import standard_form
+from nlpkit._model.model import Data, Model
+from nlpkit._output.result import Result, package
+
+_MOST_LANES = 2**14
+_LANE_BUDGET = 2**24  # numbers in all the lanes' matrices together
+
+Member = Callable[[Array], tuple[Data, Start]]
+
+
+def lanes_for(model: Model, method: Method) -> int:
+    n, m = model.layout.variables.n, model.layout.m
+    per_lane = (n + m) * (20 if getattr(method, "_matrix_free", False) else n)
+    return max(1, min(_MOST_LANES, _LANE_BUDGET // per_lane))
+
+
+def solve_all(model: Model, method: Method, data: Data, members: Members) -> Result:
+    """A whole batch, differentiably, with whichever engine suits the default device."""
+    engine = in_turn if jax.default_backend() == "cpu" else in_lanes
+    solutions = engine(model, method, *lax.stop_gradient((data, members)), len(members))
+    return package_all(model, method, data, members, solutions)
+
+
+def package_all(
+    model: Model, method: Method, data: Data, members: Members, solutions: Solution
+) -> Result:
+    def one(own: list[Array], solution: Solution) -> Result:
+        its_data = data._replace(params=members.inputs(own)[1])
+        return package(model, its_data, with_derivatives(model, method, its_data, solution), None)
+
+    return jax.vmap(one)(members.own, solutions)
+
+
+def in_turn(
+    model: Model, method: Method, data: Data, members: Members, count: Array | int
+) -> Solution:
+    """Solve the first `count` members, one after another."""
+    member = _member(model, data, members)
+
+    def solve_one(i: Array, solutions: Solution) -> Solution:
+        solution, _ = loop.run(model, method, *member(i))
+        store = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i, 0)
+        return jax.tree.map(store, solutions, solution)
+
+    solutions = _blank(model, data, len(members))
+    return (
+        lax.fori_loop(jnp.int32(0), jnp.int32(count), solve_one, solutions)
+        if members
+        else solutions
+    )
+
+
+def in_lanes(
+    model: Model, method: Method, data: Data, members: Members, count: Array | int
+) -> Solution:
+    """Solve the first `count` members side by side, a step at a time."""
+    member, size = _member(model, data, members), len(members)
+    if size == 0:
+        return _blank(model, data, 0)
+
+    def in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+        def lane(i: Array, *state: Any) -> Any:
+            its_data, start = member(i)
+            with loop.full_precision():
+                form = standard_form(model, its_data, method._derivatives)
+                return function(form, *(state or (start,)))
+
+        return jax.vmap(lane)
+
+    begin = in_each_lane(lambda form, start: loop.begin(method, form, start))
+    step = in_each_lane(method._step)
+    end = in_each_lane(lambda form, state: loop.end(method, form, state))
+
+    def where(lanes: Array, new: Any, old: Any) -> Any:
+        return jax.vmap(lambda c, a, b: jax.tree.map(lambda a, b: jnp.where(c, a, b), a, b))(
+            lanes, new, old
+        )
+
+    def advance(carry: tuple[Array, Any, Array, Solution]) -> tuple[Array, Any, Array, Solution]:
+        held, states, queued, solutions = carry  # a lane that holds `count` or more is idle
+        states = where(loop.is_running(states), step(held, states), states)
+        done = ~loop.is_running(states) & (held < count)
+        slots = jnp.where(done, held, size)
+        store = lambda rows, row: rows.at[slots].set(row, mode="drop")
+        solutions = jax.tree.map(store, solutions, end(held, states))
+        held = jnp.where(done, queued + jnp.cumsum(done, dtype=jnp.int32) - 1, held)
+        states = where(done & (held < count), begin(held), states)
+        return held, states, queued + done.sum(dtype=jnp.int32), solutions
+
+    held = jnp.arange(min(size, lanes_for(model, method)), dtype=jnp.int32)
+    first = (held, begin(held), jnp.int32(len(held)), _blank(model, data, size))
+    return lax.while_loop(lambda carry: (carry[0] < count).any(), advance, first)[3]
+
+
+def _member(model: Model, data: Data, members: Members) -> Member:
+    def member(i: Array) -> tuple[Data, Start]:
+        guess, params = members.inputs([take(array, i) for array in members.own])
+        return data._replace(params=params), flat_start(model, guess)
+
+    return member
+
+
+def _blank(model: Model, data: Data, size: int) -> Solution:
+    n, m = model.layout.variables.n, model.layout.m
+    real = lambda *shape: jnp.zeros((size, *shape), data.linear.lower.dtype)
+    whole = jnp.zeros(size, jnp.int32)
+    return Solution(real(n), real(), real(m), real(m), real(n), real(), whole, whole, whole, whole)

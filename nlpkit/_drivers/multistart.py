@@ -1,0 +1,94 @@
+"""`multistart`: one problem from many well-spread starts."""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._drivers.batch import solve_batch
+from nlpkit._drivers.setup import as_guess
+from nlpkit._drivers.solve import DEFAULT_METHOD
+from nlpkit._methods.interface import Method
+from nlpkit._model.parameters import as_params
+from nlpkit._model.prepare import check_start, prepare
+from nlpkit._model.problem import Problem
+from nlpkit._model.variables import Variables, as_start
+from nlpkit._output.multistart import MultistartResult
+
+_SPREAD = 3.0  # how far starts go from x0 where there is no bound, in sizes of the variable
+_NO_BOUND = 1e6  # in the same units; a bound this far away, such as 1e20, only stands for none
+
+
+def multistart(
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    *,
+    starts: Any = 64,
+    key: Any = None,
+    method: Method = DEFAULT_METHOD,
+    progress: bool = False,
+) -> MultistartResult:
+    """Solve from many starts, to look for the global optimum among several local ones.
+
+    The starts are `x0` and a Latin hypercube between the bounds. On a side without a bound it
+    reaches `3 * max(1, abs(x0))` from `x0`, so give bounds if you know where to look.
+
+    Args:
+        problem: What to solve.
+        x0: The first start, which also gives the shape of `x`.
+        params: Passed to every function, the same for every start.
+        starts: How many; or your own, shaped like `x0` with a leading axis, used as they are.
+        key: A `jax.random` key or an integer seed. The same key gives the same answer.
+        method: As in `solve`.
+        progress: As in `solve_batch`.
+
+    Example:
+        ```python
+        problem = nk.Problem(minimize=lambda x: jnp.sin(3 * x) + x**2 / 4, lower=-4, upper=4)
+        found = nk.multistart(problem, 2.0)
+        assert found.best.objective < -0.93 and len(found.minima()) > 2
+        ```
+    """
+    x, _ = as_guess(x0)
+    check_start(x)
+    variables = Variables.of(x)
+    if isinstance(starts, numbers.Integral):
+        if starts < 1:
+            raise ValueError(f"starts must be 1 or more, not {starts}.")
+        if key is None or isinstance(key, numbers.Integral):
+            key = jax.random.key(int(key or 0))
+        linear = prepare(problem, x, as_params(params))[1].linear
+        starts = _spread(variables, int(starts), x, linear.lower, linear.upper, key)
+    else:
+        starts = as_start(starts)
+        _check_own(variables, starts)
+    results = solve_batch(
+        problem, starts, params, in_axes=(0, None), method=method, progress=progress
+    )
+    return MultistartResult(results, starts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _spread(variables: Variables, count: int, x: Any, lower: Array, upper: Array, key: Any) -> Any:
+    x = jnp.clip(variables.flatten(x), lower, upper)
+    size = jnp.maximum(1, jnp.abs(x))
+    low = jnp.where(x - lower < _NO_BOUND * size, lower, x - _SPREAD * size)
+    high = jnp.where(upper - x < _NO_BOUND * size, upper, x + _SPREAD * size)
+    # Each variable takes each of count - 1 equal strata once (McKay, Beckman & Conover 1979).
+    order, jitter = jax.random.uniform(key, (2, count - 1, x.size), x.dtype)
+    shares = (jnp.argsort(order, axis=0) + jitter) / max(count - 1, 1)
+    return variables.unflatten(jnp.vstack([x, jnp.clip(low + shares * (high - low), lower, upper)]))
+
+
+def _check_own(variables: Variables, starts: Any) -> None:
+    leaves, tree = jax.tree.flatten(starts)
+    fits = Variables(tree, tuple(leaf.shape[1:] for leaf in leaves)) == variables
+    if not fits or any(leaf.ndim == 0 or len(leaf) == 0 for leaf in leaves):
+        raise ValueError(
+            "starts must be a whole number, or one or more starts shaped like x0 with a leading "
+            f"axis. x0 has shapes {list(variables.shapes)} and starts {[a.shape for a in leaves]}."
+        )

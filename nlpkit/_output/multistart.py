@@ -1,0 +1,106 @@
+"""What a multi-start found: every run, the best one, and the distinct minima."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nlpkit._model.arrays import is_traced, namespace
+from nlpkit._output.multistart_report import multistart_view
+from nlpkit._output.report import point
+from nlpkit._output.result import Result
+from nlpkit._view import number
+
+_SAME = 1e-3
+
+
+class Minimum(NamedTuple):
+    """One local optimum.
+
+    Attributes:
+        x: Where it is.
+        objective: Its value, in the user's sense.
+        count: How many starts ended there.
+        result: The best of those solves.
+    """
+
+    x: Any
+    objective: float
+    count: int  # type: ignore[assignment]
+    result: Result
+
+    def __repr__(self) -> str:
+        objective = number(self.objective)
+        return f"Minimum(x: {point(self.result)}, objective: {objective}, count: {self.count})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MultistartResult:
+    """What `nk.multistart` returns. A pytree.
+
+    Attributes:
+        results: The solves, as a batch.
+        starts: Where they began: shaped like `x0`, with a leading axis.
+    """
+
+    results: Result
+    starts: Any
+
+    @property
+    def best(self) -> Result:
+        """The best successful solve or, if none succeeded, the least infeasible failure."""
+        return _member(self.results, _ranking(self.results)[0])
+
+    def minima(self, tol: float = _SAME) -> list[Minimum]:
+        """The distinct points at which solves succeeded, best first.
+
+        Args:
+            tol: Points are the same if no variable differs by more than this share of its size.
+        """
+        if is_traced(self):
+            raise TypeError("How many minima there are is not known inside jit. Call it outside.")
+        found = [(_member(self.results, best), count) for best, count in self._groups(tol)]
+        return [Minimum(result.x, float(result.objective), n, result) for result, n in found]
+
+    def __repr__(self) -> str:
+        return multistart_view(self).text()
+
+    def _repr_html_(self) -> str:
+        return multistart_view(self).html()
+
+    def _groups(self, tol: float = _SAME) -> Iterator[tuple[int, int]]:
+        """Each minimum's best member and its number of members, found one at a time."""
+        results = jax.tree.map(np.asarray, self.results)
+        points, starts = _flat(results.x), _flat(self.starts)
+        left = _ranking(results)[: np.count_nonzero(results.success)]
+        # The spread of the starts gives a size to variables whose answer is near zero.
+        floor = np.minimum(np.ptp(starts, axis=0), 1)
+        while left.size:
+            leader = points[left[0]]
+            same = (abs(points[left] - leader) <= tol * np.maximum(abs(leader), floor)).all(axis=1)
+            yield int(left[0]), int(same.sum())
+            left = left[~same]
+
+
+def _ranking(results: Result) -> Any:
+    """The members from best to worst."""
+    xp = namespace(results)
+    success = xp.asarray(results.status) == 0
+    objective = xp.asarray(results.objective) * (-1 if results._layout.maximize else 1)
+    violation = xp.where(xp.isnan(objective), np.nan, xp.asarray(results.violation))
+    return xp.lexsort((objective, xp.where(success, 0, violation), ~success))
+
+
+def _member(results: Result, index: Any) -> Result:
+    if is_traced(results):
+        return results[index]
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], results))
+
+
+def _flat(x: Any) -> np.ndarray:
+    return np.hstack(
+        [np.reshape(leaf, (len(leaf), -1)) for leaf in map(np.asarray, jax.tree.leaves(x))]
+    )
