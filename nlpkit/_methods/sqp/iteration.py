@@ -24,8 +24,7 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     finite = jnp.isfinite(jnp.concatenate([a.ravel() for a in at[:4]])).all()
     state = _calibrate(form, state, at, finite & jnp.isinf(state.funnel))
 
-    # With no slope at all, zero multipliers satisfy the KKT conditions exactly.
-    y = jnp.where(largest(at.gradient) > 0, state.y, 0)
+    y = _plausible_multipliers(form, state, at)
     errors = measure_errors(form, state, y, at, tolerances)
     stuck = is_stuck(form, state.radius)
     optimal = finite & (
@@ -39,7 +38,7 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
         jax.debug.print("{} f={:.10g} v={:.2e} err={:.2e} rad={:.1e} fun={:.1e} rest={} feas={} stat={} opt={} x={}", state.iterations, at.f, largest(form.violations(at.r)), errors.error, state.radius, state.funnel, state.restoring, errors.feasible, errors.stationary, optimal, x[:6])
 
     far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
-    diverges = errors.feasible & (largest(x) > far) & (at.f <= best.f)
+    diverges = errors.feasible & (largest(x) > far) & (at.f < state.best.f)
     status = jnp.where(state.iterations >= limit, Status.ITERATION_LIMIT, RUNNING)
     status = jnp.where(diverges, Status.UNBOUNDED, status)
     status = jnp.where(optimal & state.certain, Status.OPTIMAL, status).astype(jnp.int32)
@@ -47,7 +46,7 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     latest = Progress(
         state.iterations, x, at.f, largest(errors.violations), errors.optimality, evaluations
     )
-    state = state._replace(best=best, latest=latest, status=status, evaluations=evaluations)
+    state = state._replace(y=y, best=best, latest=latest, status=status, evaluations=evaluations)
 
     dead_end = ~finite | optimal | stuck
     running = status == RUNNING
@@ -55,6 +54,19 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     return rarely(
         running & dead_end, lambda state: escape(form, state, at, here, finite, errors.margin), state
     )
+
+
+def _plausible_multipliers(form: StandardForm, state: State, at: Linearization) -> Array:
+    """Shrink multipliers that unbalance the gradient far more than zero ones would.
+
+    They enter the Hessian, and the Hessian the next multipliers, so they could feed on themselves.
+    """
+    x, size = state.x, state.scales.sizes(state.x)
+    residual = at.gradient - state.y @ at.jacobian
+    absorbed = jnp.where(residual > 0, x == form.lower, x == form.upper)
+    allowed = T.imbalance * largest(at.gradient * size)
+    imbalance = largest(jnp.where(absorbed, 0, residual * size))
+    return state.y * jnp.where(imbalance > allowed, allowed / imbalance, allowed > 0)
 
 
 def _calibrate(form: StandardForm, state: State, at: Linearization, now: Array) -> State:

@@ -34,10 +34,10 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
     failed = ~step.accepted | is_stuck(form, radius)
     idle = errors.stationary & errors.stopped_falling
     enters = ~restoring & ~errors.feasible & (failed | idle)
-    leaves = restoring & (errors.feasible | step.accepted & (step.h <= _RESTORED * state.funnel))
+    leaves = restoring & (errors.feasible | step.accepted & (step.h <= T.restored * state.funnel))
     switches = enters | leaves
     narrows = step.accepted & ~step.for_objective & ~restoring
-    funnel = jnp.where(narrows, (state.funnel + step.h) / 2, state.funnel)
+    funnel = jnp.where(narrows, T.narrow * state.funnel + (1 - T.narrow) * step.h, state.funnel)
     funnel = jnp.where(enters, violation.measure(form, at.r, state.weights), funnel)
 
     # Multipliers move as far as x did. Those of an inconsistent QP say nothing of the problem.
@@ -56,7 +56,7 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         x=new_x,
         y=y,
         previous=jnp.where(switches, new_x, x),
-        error=errors.error,
+        error=jnp.fmin(state.error, errors.error),
         guess=jnp.where(step.accepted & ~switches, jnp.concatenate([direction.y, direction.z]), 0),
         curvature=jnp.where(restoring, state.curvature, jnp.abs(model.hessian) @ size),
         certain=(estimate is None) & ~restoring & direction.strict & ~(sluggish & (state.iterations > 0)),
@@ -93,7 +93,7 @@ def _model(
         hessian = estimate.matrix
 
     def of_the_violation(model: Subproblem) -> Subproblem:
-        hessian = model.hessian + violation.gauss_newton(form, at, state.weights)
+        hessian = jnp.where(state.radius < T.second, model.hessian, 0) + violation.gauss_newton(form, at, state.weights)
         free = jnp.full_like(model.hi, jnp.inf)
         return Subproblem(-y @ at.jacobian, hessian, -free, free, model.tolerance)
 

@@ -1,7 +1,7 @@
 import os, types
 
 T = types.SimpleNamespace(
-    switch=1.0, dist=1e-3, harm=0.1, cap=1.0, keep=2.0,
+    switch=1.0, narrow=0.9, restored=0.1, second=0.1, imbalance=10.0, dist=1e-3, harm=0.1, cap=1.0, keep=2.0,
     loose=0,
     reach=10.0,
     bend=1.0,
