@@ -15,6 +15,7 @@ from nlpkit._methods.interface import NO_CULPRIT, Solution
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import prepare
 from nlpkit._model.variables import as_start
+from nlpkit._output.multistart import MultistartResult
 from nlpkit._output.result import package
 from tests.output.reading import Page, text_rows
 
@@ -239,6 +240,7 @@ def test_a_result_without_values_shows_its_shapes():
 def test_printing_compiles_nothing():
     results = [solve(), solve(far=3.0), solve(log=-100.0)]
     results.append(jax.device_put(batch_of(results[1], [0, 1, 5] * 9)))
+    results += [jax.device_put(found_at([[1, 0], [3, 1]], [s, s])) for s in (0, 4)]
     events = []
 
     def listen(event, duration, **_):
@@ -253,3 +255,35 @@ def test_printing_compiles_nothing():
         assert events  # so the listener would have heard
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def found_at(x, status):
+    """A multi-start of SMALL whose solves ended at the rows of x."""
+    batch = batch_of(ended(SMALL, [1, 0], nk.Status.OPTIMAL), status)
+    x = np.asarray(x, float)
+    return MultistartResult(dataclasses.replace(batch, x=x, objective=np.log(x[:, 0])), x)
+
+
+def test_a_multistart_lists_its_optima_best_first_and_its_failures():
+    found = found_at([[1, 0], [3, 1], [1, 1e-9], [9, 9], [1, 0]], [0, 0, 0, nk.Status.STALLED, 0])
+    assert repr(found).startswith("Found 2 distinct local maxima from 5 starts, of which 4 succ")
+    assert [list(row.values()) for row in Page(found).table("maximum").values()] == [
+        ["0", "1.09861", "1", "[3, 1]"],
+        ["1", "0", "3", "[1, 0]"],
+    ]
+    assert Page(found).table("status")["STALLED"]["members"] == "3"
+    assert repr(found.minima()[1]) == "Minimum(x: [1, 0], objective: 0, count: 3)"
+
+
+def test_a_multistart_without_a_success_says_so():
+    text = repr(found_at([[1, 0], [3, 1]], [nk.Status.STALLED] * 2))
+    assert text.startswith("No success from 2 starts") and "Stalled" in text
+
+
+def test_a_multistart_with_very_many_optima_prints_at_once():
+    x = np.random.default_rng(0).uniform(1, 100, (100_000, 2))
+    found = found_at(x, np.zeros(len(x)))
+    began = time.process_time()
+    text = repr(found)
+    assert time.process_time() - began < 2 and len(text.splitlines()) < 20
+    assert text.startswith("Found more than 50 distinct")
