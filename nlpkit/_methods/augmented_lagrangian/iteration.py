@@ -164,7 +164,8 @@ def step(
 
     # Gradients keep any symmetry that the start has, and may so lead to a saddle point.
     nudges = first & (~state.warm | ~at.finite)
-    origin = jnp.where(nudges, nearby(form, x, _NUDGE * at.size), new_plan.x)
+    nudged = nearby(form, x, _NUDGE * jnp.where(x == 0, at.size, jnp.abs(x)))
+    origin = jnp.where(nudges, nudged, new_plan.x)
 
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         problem = new_plan.problem
@@ -207,6 +208,7 @@ def _plan(
     rows = jnp.where(rows > 0, rows, 1)
     scale = jnp.where(largest(at.change) > 0, largest(at.change), 1)
     penalty = rho / (jnp.where(at.rows > 0, at.norms / at.rows, scale**-0.5) * rows) ** 2
+    penalty = jnp.fmax(penalty, jnp.finfo(x.dtype).tiny)
     y = jnp.clip(y, -huge * scale / rows, huge * scale / rows)
 
     # There is no use in solving a subproblem much better than its multipliers are known.

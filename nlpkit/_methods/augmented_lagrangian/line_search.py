@@ -12,6 +12,7 @@ from nlpkit._model.form import StandardForm
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # Nocedal & Wright, section 3.1
 _MOST_TRIALS = 30
+_MARGIN = 0.1  # of the distance to a bound where a function may be undefined
 
 
 class _End(NamedTuple):
@@ -27,6 +28,7 @@ class _Search(NamedTuple):
     short: _End
     long: _End
     best: Trial
+    shy: Array
     done: Array
     trials: Array
 
@@ -35,17 +37,19 @@ def search(
     form: StandardForm, problem: Subproblem, start: Trial, direction: Array
 ) -> tuple[Trial, Array, Array]:
     """The new point, whether it differs from `start`, and the evaluations spent."""
-
-    def slope_at(at: Trial) -> Array:
-        moving = jnp.where(direction > 0, at.x < problem.upper, at.x > problem.lower)
-        return jnp.where(moving, at.gradient * direction, 0).sum()
-
-    first_slope = slope_at(start)
+    bound = jnp.where(direction > 0, problem.upper, problem.lower)
+    first_slope = jnp.where(start.x != bound, start.gradient * direction, 0).sum()
 
     def attempt(state: _Search) -> _Search:
-        trial = problem.evaluate(form, problem.clip(start.x + state.step * direction))
+        # A function such as x log x is undefined on its bound. Merely shortening the step would
+        # hold every variable back for the sake of one, so the path then bends short of the bounds.
+        stop = jnp.where(state.shy, bound + _MARGIN * (start.x - bound), bound)
+        straight = start.x + state.step * direction
+        moving = jnp.where(direction > 0, straight < stop, straight > stop) | (direction == 0)
+        trial = problem.evaluate(form, jnp.where(moving, straight, stop))
+        end = _End(state.step, trial.value, jnp.where(moving, trial.gradient * direction, 0).sum())
         move, change = trial.x - start.x, trial.value - start.value
-        promised, end = start.gradient @ move, _End(state.step, trial.value, slope_at(trial))
+        promised = start.gradient @ move
         # Where rounding hides the change in value, the slopes at both ends still show it
         # (the approximate Wolfe conditions of Hager & Zhang, 2005).
         hidden = jnp.abs(change) <= problem.noise
@@ -55,11 +59,15 @@ def search(
         flattens = end.slope >= T.wolfe * first_slope
         done = (descends & flattens) | (move == 0).all()
         best = choose(descends, trial, state.best)
-        return _Search(_next_step(short, long), short, long, best, done, state.trials + 1)
+        shy = state.shy | jnp.isinf(trial.value)
+        step, long = choose(
+            shy & ~state.shy, (state.step, state.long), (_next_step(short, long), long)
+        )
+        return _Search(step, short, long, best, shy, done, state.trials + 1)
 
     zero, inf = jnp.zeros_like(start.value), jnp.full_like(start.value, jnp.inf)
     ends = _End(zero, start.value, first_slope), _End(inf, inf, inf)
-    state = _Search(zero + 1, *ends, start, ~(first_slope < 0), jnp.int32(0))
+    state = _Search(zero + 1, *ends, start, jnp.bool(False), ~(first_slope < 0), jnp.int32(0))
     state = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), attempt, state)
     return state.best, state.short.step > 0, state.trials
 

@@ -95,8 +95,12 @@ def examine(form: StandardForm, x: Array, y: Array) -> Survey:
     typical = jnp.where(largest(own) > 0, largest(own), 1)
     cols = jnp.where(T.metric == 1, 1 / jnp.sqrt(jnp.where(largest(h) > 0, largest(h), 1)), size / jnp.sqrt(typical))
     cols = jnp.where(T.metric == 2, size / jnp.sqrt(jnp.where(own > 1e-8 * typical, own, typical)), cols)
+    cols = jnp.where(T.metric == 3, 1 / jnp.sqrt(jnp.where(largest(h) > 0, h.sum() / (h > 0).sum(), 1)), cols)
+    curved = jnp.abs(back_nearby(one, none) - gradient) > 1e-3 * step * jnp.abs(gradient)
+    hmax = jnp.where(largest(h) > 0, largest(h), 1)
+    cols = jnp.where(T.metric == 4, 1 / jnp.sqrt(jnp.where(curved, jnp.maximum(h, 1e-8 * hmax), hmax)), cols)
     norms = row_norms(lambda v: product(v)[0], jnp.where(movable, cols, 0))
-    return Survey(f, r, gradient, residual, size, own, jnp.where(scale > 0, scale, 1), rows, norms)
+    return Survey(f, r, gradient, residual, size, own, jnp.where(largest(own) > 0, scale, 1), rows, norms)
 
 
 def measure_errors(
