@@ -53,7 +53,7 @@ class Progress(NamedTuple):
     f: Array
     violation: Array
     optimality: Array
-    evaluations: Array | int = 0
+    evaluations: Array
 
 
 class Solution(NamedTuple):
