@@ -132,8 +132,8 @@ def _iteration_limit(result: "Result") -> str:
 def _stalled(result: "Result") -> str:
     if result.objective.dtype == np.float64:
         advice = (
-            "Look for a kink (abs, max, where) or noise in the functions, a tol that is too tight, "
-            "or a wrong gradient or jacnlc (nk.check_derivatives)."
+            "Look for a kink (abs, max, where) or noise in the functions, constraints that only "
+            "touch, a tol that is too tight, or a wrong gradient or jacnlc (nk.check_derivatives)."
         )
     else:
         advice = (
