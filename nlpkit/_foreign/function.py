@@ -12,6 +12,8 @@ from nlpkit._foreign.formula import Formula, Numbers, trace
 from nlpkit._foreign.state import State
 from nlpkit._model.arrays import is_traced, namespace
 
+_NEGLIGIBLE = 1e-9  # what rounding may leave of terms that cancel
+
 
 class Function:
     """Lives for one call of a front, inside `jax.enable_x64`. Its values are flat vectors.
@@ -133,7 +135,7 @@ class Function:
                 return xp.stack(parts)
             return xp.concatenate([part.reshape(-1) for part in parts])
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = value if is_traced(value) else np.asarray(dense(value))
         if array.dtype == object and array.ndim:
             return self._read(array.tolist())
@@ -144,9 +146,6 @@ class Function:
         if array.dtype.kind not in "iuf":
             raise TypeError(f"{self.name} must return real numbers, not {value!r:.60}.")
         return array if array.dtype == np.float32 else array.astype(np.float64)
-
-
-_NEGLIGIBLE = 1e-9  # what rounding may leave of terms that cancel
 
 
 def dense(matrix: Any) -> Any:

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-EPS = float(np.finfo(float).eps)
-
 
 def slopes(
     function: Callable[[np.ndarray], np.ndarray],

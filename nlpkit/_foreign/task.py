@@ -118,7 +118,14 @@ class Task:
 
         stand_ins["maximize" if self.maximize else "minimize"] = stand_ins.pop("objective")
         problem = Problem(**stand_ins, blc=self.blc, nec=self.nec)
-        heard = callback and (lambda iterate: self._error is not None or callback(iterate))
+
+        def hear(iterate: Iterate) -> bool:
+            return self._error is not None or (callback is not None and callback(iterate))
+
+        # Listening to every black box ends a solve at its first exception, and means that one
+        # program serves with a callback and without.
+        is_traced = all(function.traced for function in self.functions.values())
+        heard = None if is_traced and callback is None else hear
         result = jax.device_get(
             solve(problem, start, params, method=method, callback=heard, log=log)
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from nlpkit._foreign.function import Function
-from nlpkit._foreign.slopes import EPS, slopes
+from nlpkit._foreign.slopes import slopes
 from nlpkit.iml._inputs import Settings, read_start
 from nlpkit.iml._options import read_differences
 
@@ -71,7 +71,7 @@ def _derive(
     x, m, n = function.start, function.first.size, function.start.size
     source = gradient or function
     is_exact = not (scheme or digits) and source.traced is not None
-    eta = max(10.0**-digits, EPS) if digits else float(np.finfo(source.first.dtype).eps)
+    eta = max(10.0**-digits if digits else 0, float(np.finfo(source.first.dtype).eps))
     central = scheme != "forward"
     power = 1 / 3 if central else 1 / 2
     sizes = _sizes(source, eta) if central and not is_exact else 1 + np.abs(x)
@@ -116,7 +116,7 @@ def _sizes(function: Function, eta: float) -> np.ndarray:
         return (ahead - 2 * value[known] + behind) / step[j] ** 2, rounding / step[j] ** 2
 
     for j in range(x.size):
-        coarse, change = bend(j, sizes[j])[0], np.inf
+        whole, coarse, change = sizes[j], bend(j, sizes[j])[0], np.inf
         for _ in range(_MOST_SHRINKS):
             fine, rounding = bend(j, sizes[j] / 4)
             gap = np.abs(fine - coarse)
@@ -125,6 +125,8 @@ def _sizes(function: Function, eta: float) -> np.ndarray:
                 sizes[j] *= 4 if gap.max() > change else 1
                 break
             coarse, change, sizes[j] = fine, gap.max(), sizes[j] / 4
+        if not np.isfinite(coarse).all():  # x is on the edge of the domain, for any step
+            sizes[j] = whole
     return sizes
 
 
