@@ -14,9 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-# Library fusions cannot be emitted inside a kernel.
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|rng|triangular_solve|cholesky)")
+_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot be part of a kernel
+    "xla_cpu_multi_thread_eigen": False,  # the matrices are small, and a batch has its own threads
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # makes short sums several times slower
+}
+_NEEDS_THE_RUNTIME = re.compile(
+    r"stablehlo\.(custom_call|sort|fft|rng|triangular_solve|cholesky|optimization_barrier)"
+)
 
 
 def compile_for(function: Callable[..., Any], *args: Any, as_kernel: bool) -> Callable[..., Any]:

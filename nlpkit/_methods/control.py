@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -44,6 +45,33 @@ def argmax(vector: Array) -> Array:
     return lax.argmax(vector, 0, jnp.int32)
 
 
-def largest(array: Array) -> Array:
-    """The largest magnitude, or 0 for an empty array."""
-    return jnp.abs(array).max(initial=0)
+def largest(array: Array, axis: int | None = None) -> Array:
+    """The largest magnitude: NaN if there is one, and 0 for an empty array."""
+    return lax.bitcast_convert_type(_most(_order(array), axis), array.dtype)
+
+
+def where_largest(vector: Array) -> Array:
+    """The index of the largest magnitude."""
+    order = _order(vector)
+    return first(lax.eq(order, _most(order, None)))
+
+
+def first(mask: Array) -> Array:
+    """The index of the first true entry, or the last index if there is none."""
+    index = lax.iota(np.int32, len(mask))
+    return lax.reduce_min(lax.select(mask, index, lax.full_like(index, len(mask) - 1)), (0,))
+
+
+def _order(array: Array) -> Array:
+    """Integers that are ordered like the magnitudes, with NaN on top.
+
+    On the CPU a maximum of integers is vectorised, and several times faster than one of floats.
+    """
+    return lax.bitcast_convert_type(lax.abs(array), np.dtype(f"i{array.dtype.itemsize}"))
+
+
+def _most(order: Array, axis: int | None) -> Array:
+    axes = tuple(range(order.ndim)) if axis is None else (axis,)
+    if order.size == 0:
+        return jnp.zeros([k for i, k in enumerate(order.shape) if i not in axes], order.dtype)
+    return lax.reduce_max(order, axes)

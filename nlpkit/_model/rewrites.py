@@ -1,9 +1,54 @@
-"""Running one primitive of the user's functions."""
+"""Running one primitive of the user's functions, in a faster form where there is one."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_LONGEST_DENSE_SUM = 128
+_WAVES = (lax.sin_p, lax.cos_p)
+
 
 def bind(primitive: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[Any]:
+    if primitive in _WAVES and _is_real(inputs[0]) and params.get("accuracy") is None:
+        return [_sin_and_cos(inputs[0])[_WAVES.index(primitive)]]
+    is_sum = primitive is lax.cumsum_p and _is_real(inputs[0])
+    if is_sum and inputs[0].shape[params["axis"]] <= _LONGEST_DENSE_SUM:
+        return [_cumsum(inputs[0], **params)]
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def _is_real(array: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+
+
+@jax.custom_jvp
+def _sin_and_cos(angle: Any) -> tuple[Any, Any]:
+    """Both, computed once.
+
+    XLA takes them to be cheap, and would compute them again for every column of a Jacobian and
+    a Hessian. It never repeats a division, so we divide by a one that it cannot see through.
+    """
+    one = angle * 0 + 1
+    return lax.sin(angle) / one, lax.cos(angle) / one
+
+
+@_sin_and_cos.defjvp
+def _turn(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    sin, cos = _sin_and_cos(*primals)
+    return (sin, cos), (cos * tangents[0], -sin * tangents[0])
+
+
+def _cumsum(array: Any, axis: int, reverse: bool) -> Any:
+    """A running sum as a product with a triangle of ones.
+
+    XLA computes it as a sliding window, which is as much arithmetic but is not vectorised, and
+    every derivative of a simulated trajectory is full of them.
+    """
+    triangle = np.tri(array.shape[axis], dtype=array.dtype)
+    sums = jnp.tensordot(array, triangle if reverse else triangle.T, (axis, 0), precision="highest")
+    return jnp.moveaxis(sums, -1, axis)

@@ -13,9 +13,13 @@ set costs a few matrix-vector products however many constraints there are.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import argmax, put, take
+from nlpkit._methods.control import first, put, take, where_largest
+
+
+_GROWTH = 4.0  # the least factor between one shift and the next
 
 
 class Reach(NamedTuple):
@@ -42,12 +46,11 @@ def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
     with any effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
     """
     products, direction, rate, _ = reach
-    slot = argmax(jnp.where(free, jnp.abs(products), -1))
+    slot = where_largest(jnp.where(free, products, 0))
     pivot = take(products, slot)
     norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(rate)
     held = direction / rate
     mirror = (direction + norm * take(basis, slot)) / (rate + norm * pivot)
-    mirror, held, products = lax.optimization_barrier((mirror, held, products))
     basis = basis - products[:, None] * jnp.where(free[:, None], mirror, held)
     return set_row(basis, slot, held), slot
 
@@ -69,20 +72,19 @@ def make_conjugate(
 ) -> tuple[Array, Array]:
     """Turn orthonormal free rows into conjugate ones. Returns them and the shift that it took.
 
-    The Hessian is shifted by a multiple of the identity until, along every free row, it is
-    positive and its minimum lies within `radius`. This is Ipopt's inertia correction (Wächter &
-    Biegler 2006, section 3.1) with the size of the shift read off the failed direction.
+    The Hessian's diagonal is raised until, along every free row, the curvature is positive and
+    the minimum lies within `radius`. This is inertia correction (Wächter & Biegler 2006, section
+    3.1), with the size of the shift read off the direction that failed.
     """
-    identity = jnp.eye(len(basis), dtype=basis.dtype)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, shift, lacking = carry
         shift = jnp.where(lacking > 0, jnp.maximum(_GROWTH * shift, shift + 2 * lacking), shift)
-        shifted = hessian + shift * identity
+        shifted = shift_diagonal(hessian, shift)
 
         def next_row(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows, waiting, _ = carry
-            slot = argmax(waiting)
+            slot = first(waiting)
             direction, curvature = conjugate(rows, free & ~waiting, slot, shifted)
             lacking = least_curvature(direction, gradient, radius) - curvature / (
                 direction @ direction
@@ -104,7 +106,11 @@ def make_conjugate(
     return rows, shift
 
 
-_GROWTH = 4.0  # the least factor between one shift and the next
+def shift_diagonal(hessian: Array, shift: Array) -> Array:
+    """The entries are raised unequally, which tips a symmetric start off a saddle's ridge."""
+    n = len(hessian)
+    raised = shift * (1 + np.arange(n) * (5**0.5 - 1) / 2 % 1 / 4).astype(hessian.dtype)
+    return hessian + jnp.where(jnp.eye(n, dtype=bool), raised, 0)
 
 
 def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:

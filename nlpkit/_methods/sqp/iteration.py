@@ -1,6 +1,5 @@
 """The SQP's main loop: linearise, test, and step. `docs/algorithm.md` gives the whole picture."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,16 +11,16 @@ from nlpkit._methods.sqp.newton import is_stuck, newton_step
 from nlpkit._methods.sqp.optimality import Tolerances, measure_errors
 from nlpkit._methods.sqp.scaling import Scales, measure_scales
 from nlpkit._methods.sqp.state import Point, State
-from nlpkit._methods.sqp.tune import T
 from nlpkit._model.form import Linearization, StandardForm
 
 _FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25
+_MOST_IMBALANCE = 10.0
 
 
 def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -> State:
     x = state.x
     at = form.linearize(x, state.scales.sizes(x))
-    finite = jnp.isfinite(jnp.concatenate([a.ravel() for a in at[:4]])).all()
+    finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
     state = _calibrate(form, state, at, finite & jnp.isinf(state.funnel))
 
     y = _plausible_multipliers(form, state, at)
@@ -34,8 +33,6 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     infeasibility = jnp.where(errors.feasible, 0, jnp.sqrt(errors.violations @ errors.violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
     best = choose(here.beats(state.best, errors.margin), here, state.best)
-    if T.debug:
-        jax.debug.print("{} f={:.10g} v={:.2e} err={:.2e} rad={:.1e} fun={:.1e} rest={} feas={} stat={} opt={} x={}", state.iterations, at.f, largest(form.violations(at.r)), errors.error, state.radius, state.funnel, state.restoring, errors.feasible, errors.stationary, optimal, x[:6])
 
     far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
     diverges = errors.feasible & (largest(x) > far) & (at.f < state.best.f)
@@ -50,9 +47,13 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
 
     dead_end = ~finite | optimal | stuck
     running = status == RUNNING
-    state = lax.cond(running & ~dead_end, lambda: newton_step(form, state, at, errors), lambda: state)
+    state = lax.cond(
+        running & ~dead_end, lambda: newton_step(form, state, at, errors), lambda: state
+    )
     return rarely(
-        running & dead_end, lambda state: escape(form, state, at, here, finite, errors.margin), state
+        running & dead_end,
+        lambda state: escape(form, state, at, here, finite, errors.margin),
+        state,
     )
 
 
@@ -64,7 +65,7 @@ def _plausible_multipliers(form: StandardForm, state: State, at: Linearization) 
     x, size = state.x, state.scales.sizes(state.x)
     residual = at.gradient - state.y @ at.jacobian
     absorbed = jnp.where(residual > 0, x == form.lower, x == form.upper)
-    allowed = T.imbalance * largest(at.gradient * size)
+    allowed = _MOST_IMBALANCE * largest(at.gradient * size)
     imbalance = largest(jnp.where(absorbed, 0, residual * size))
     return state.y * jnp.where(imbalance > allowed, allowed / imbalance, allowed > 0)
 

@@ -15,12 +15,12 @@ from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.optimality import ROUNDING, Errors
 from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.subproblem import Direction, second_order_correction
-from nlpkit._methods.sqp.tune import T
 from nlpkit._model.form import Linearization, StandardForm
 
 # The shares of the predicted decrease that must come true. The violation's is the larger, since
 # a long step that barely lowers it is usually on its way to infinity.
 _ARMIJO_OBJECTIVE, _ARMIJO_VIOLATION = 1e-4, 0.1
+_REACH = 10.0  # radii; the constraints may ask for a step past the radius, but not without limit
 _BACKTRACK = 0.5
 _SHORTEST = 1e-3  # a direction that needs a shorter step is not worth following
 _OFF_THE_BOUND = 0.99  # how near to go to a bound on which a function is undefined
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 def longest_step(direction: Direction, radius: Array) -> Array:
-    return jnp.minimum(1, T.reach * radius / direction.length)
+    return jnp.minimum(1, _REACH * radius / direction.length)
 
 
 def search(
@@ -58,7 +58,7 @@ def search(
     def judge(alpha: Array, trial: Array, trials: Array) -> Step:
         f, r = form.values(trial)
         new_h = violation.measure(form, r, state.weights)
-        worthwhile = alpha * f_decrease > T.switch * direction.scale * h**2  # the switching condition
+        worthwhile = alpha * f_decrease > direction.scale * h**2  # the switching condition
         for_objective = ~restoring & (feasible | worthwhile)
         lowers_f = f <= at.f - _ARMIJO_OBJECTIVE * alpha * jnp.maximum(f_decrease, 0) + f_slack
         lowers_h = (h_decrease > 0) & (new_h <= h - _ARMIJO_VIOLATION * alpha * h_decrease)
@@ -97,7 +97,11 @@ def search(
     promising = jnp.isfinite(direction.length) & jnp.where(
         restoring,
         h_decrease > h_rounding + form.eps**0.75 * h,
-        feasible | direction.consistent | (h_decrease > _ARMIJO_VIOLATION * h),
+        jnp.where(
+            feasible,
+            f_decrease > -f_slack,
+            direction.consistent | (h_decrease > _ARMIJO_VIOLATION * h),
+        ),
     )
     return lax.while_loop(
         lambda carry: promising & ~carry[0].accepted & (carry[1] >= shortest),

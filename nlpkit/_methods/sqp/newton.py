@@ -1,6 +1,5 @@
 """One Newton step: model, direction, line search, and what is learned from how it went."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,11 +9,12 @@ from nlpkit._methods.sqp.line_search import Step, longest_step, search
 from nlpkit._methods.sqp.optimality import Errors
 from nlpkit._methods.sqp.state import FIRST_RADIUS, State
 from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
-from nlpkit._methods.sqp.tune import T
 from nlpkit._model.form import Linearization, StandardForm
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
 _LARGEST_RADIUS = 1e6
+_SHORT = 0.1
+_NARROWING = 0.1  # how far the funnel moves towards the violation after a step that lowered it
 _RESTORED = 0.1  # restoration ends when this share of the violation is left
 _SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hessian is singular
 
@@ -24,8 +24,6 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
     model, estimate = _model(form, state, at, errors)
     direction = find_direction(form, x, at, model, state.guess, size, state.radius)
     step = search(form, state, at, errors, direction)
-    if T.debug:
-        jax.debug.print("      len={:.2e} alpha={:.2e} acc={} ftype={} cons={} convex={} evals={} |y|={:.2e} scale={:.2e}", direction.length, step.alpha, step.accepted, step.for_objective, direction.consistent, direction.answer.convex, step.trials, largest(direction.y), direction.scale)
     new_x = jnp.where(step.accepted, step.x, x)
     radius = _next_radius(state, errors, direction, step)
 
@@ -34,10 +32,10 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
     failed = ~step.accepted | is_stuck(form, radius)
     idle = errors.stationary & errors.stopped_falling
     enters = ~restoring & ~errors.feasible & (failed | idle)
-    leaves = restoring & (errors.feasible | step.accepted & (step.h <= T.restored * state.funnel))
+    leaves = restoring & (errors.feasible | step.accepted & (step.h <= _RESTORED * state.funnel))
     switches = enters | leaves
     narrows = step.accepted & ~step.for_objective & ~restoring
-    funnel = jnp.where(narrows, T.narrow * state.funnel + (1 - T.narrow) * step.h, state.funnel)
+    funnel = jnp.where(narrows, state.funnel + _NARROWING * (step.h - state.funnel), state.funnel)
     funnel = jnp.where(enters, violation.measure(form, at.r, state.weights), funnel)
 
     # Multipliers move as far as x did. Those of an inconsistent QP say nothing of the problem.
@@ -51,7 +49,8 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         w, weights = _lagrangian(form, state, step.r, y)
         informed = estimate.informed & step.accepted & ~switches
         estimate = bfgs.Estimate(estimate.matrix, informed, w * at.gradient - weights @ at.jacobian)
-    sluggish = settled & (direction.length > _SUPERLINEAR * largest((x - state.previous) / size))
+    last_length = largest((x - state.previous) / size)
+    sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
     return state._replace(
         x=new_x,
         y=y,
@@ -59,7 +58,7 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         error=jnp.fmin(state.error, errors.error),
         guess=jnp.where(step.accepted & ~switches, jnp.concatenate([direction.y, direction.z]), 0),
         curvature=jnp.where(restoring, state.curvature, jnp.abs(model.hessian) @ size),
-        certain=(estimate is None) & ~restoring & direction.strict & ~(sluggish & (state.iterations > 0)),
+        certain=(estimate is None) & ~restoring & direction.strict & ~sluggish,
         estimate=estimate,
         radius=jnp.where(switches, FIRST_RADIUS, radius),
         funnel=funnel,
@@ -93,7 +92,10 @@ def _model(
         hessian = estimate.matrix
 
     def of_the_violation(model: Subproblem) -> Subproblem:
-        hessian = jnp.where(state.radius < T.second, model.hessian, 0) + violation.gauss_newton(form, at, state.weights)
+        # Gauss-Newton is better far from a zero of the violation. Once its steps get short, the
+        # violation may have no zero, and the rest of the Hessian is needed (Fletcher & Xu 1987).
+        rest = jnp.where(state.radius < _SHORT, model.hessian, 0)
+        hessian = violation.gauss_newton(form, at, state.weights) + rest
         free = jnp.full_like(model.hi, jnp.inf)
         return Subproblem(-y @ at.jacobian, hessian, -free, free, model.tolerance)
 
@@ -107,5 +109,7 @@ def _next_radius(state: State, errors: Errors, direction: Direction, step: Step)
     radius = jnp.where(full, jnp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS), taken)
     lost_in_rounding = ~step.visible & errors.stopped_falling
     radius = jnp.where(~step.accepted | lost_in_rounding, _COLLAPSE * taken, radius)
-    least_violation = state.restoring & (step.trials == 0)
-    return jnp.where(least_violation, 0, radius)
+    # A direction that was not even tried. In restoration, the violation is at its least. Else a
+    # poor working set may be to blame, and the next step starts without one.
+    untried = jnp.where(state.restoring, 0, jnp.where(state.guess.any(), state.radius, radius))
+    return jnp.where(step.trials == 0, untried, radius)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import argmax, put, take
+from nlpkit._methods.control import largest, put, take, where_largest
 from nlpkit._methods.sqp import basis as bases
 
 _FREE = -1
@@ -94,7 +94,7 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
 
     def hold_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, owner, held, waiting = carry
-        row, free = argmax(waiting), owner == _FREE
+        row, free = where_largest(waiting), owner == _FREE
         reach = bases.reach(basis, free, take(qp.rows, row), accuracy)
 
         def hold() -> tuple[Array, Array]:
@@ -106,14 +106,14 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
 
     held = wanted
     if m:
-        priority = wanted[:m].astype(jnp.int32) + is_equality[:m]
+        priority = wanted[:m].astype(basis.dtype) + is_equality[:m]
         basis, owner, held, _ = lax.while_loop(
-            lambda carry: carry[3].max() > 0, hold_next, (basis, owner, held, priority)
+            lambda carry: (carry[3] > 0).any(), hold_next, (basis, owner, held, priority)
         )
     side = _of_owner(sides, owner)
     slope = qp.gradient + qp.hessian @ _onto_limits(qp, basis, owner, side)
     basis, shift = bases.make_conjugate(basis, owner == _FREE, qp.hessian, slope, qp.radius)
-    hessian = qp.hessian + shift * jnp.eye(n, dtype=shift.dtype)
+    hessian = bases.shift_diagonal(qp.hessian, shift)
     zero = jnp.zeros_like(qp.gradient)
     none = jnp.zeros_like(qp.lo)
     return _State(hessian, basis, shift == 0, zero, owner, zero, side, held, none, none)
@@ -129,9 +129,11 @@ def _release_wrong_guesses(qp: QP, state: _State) -> _State:
         d -= jnp.where(free, state.basis @ (qp.gradient + state.hessian @ d), 0) @ state.basis
         y = jnp.where(free, 0, state.basis @ (qp.gradient + state.hessian @ d))
         low, high = _range(qp, state)
-        excess = jnp.maximum(low - y, y - high)
-        state, wrong = state._replace(d=d, y=y), excess.max() > 0
-        return lax.cond(wrong, lambda: _release(qp, state, argmax(excess)), lambda: state), wrong
+        excess = jnp.where(y < low, low - y, jnp.where(y > high, y - high, 0))
+        state, wrong = state._replace(d=d, y=y), (excess > 0).any()
+        return lax.cond(
+            wrong, lambda: _release(qp, state, where_largest(excess)), lambda: state
+        ), wrong
 
     return lax.while_loop(lambda carry: carry[1], settle, (state, jnp.bool(True)))[0]
 
@@ -140,31 +142,28 @@ def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
     """The dual method proper. Each pass moves the multiplier of one violated constraint."""
 
     def need(state: _State) -> tuple[Array, Array]:
-        """How far each constraint is from where its multiplier says, and the worst one."""
+        """The constraint that is furthest from where its multiplier says, and by how much."""
         value = jnp.concatenate([qp.rows @ state.d, state.d])
         short = jnp.where(state.force < 0, qp.hi, qp.lo) - value
         over = value - jnp.where(state.force > 0, qp.lo, qp.hi)
         gap = jnp.where((short > 0) & (state.force < qp.cap), short, 0)
         gap = jnp.where((over > 0) & (state.force > -qp.cap), -over, gap)
-        excess = jnp.where(state.held, 0, jnp.abs(gap)) - state.tolerance
-        worst = argmax(excess)
-        matters = take(excess, worst) > accuracy * jnp.abs(state.d).max()
-        return gap, jnp.where(matters, worst, _FREE)
+        gap = jnp.where(state.held | (jnp.abs(gap) <= state.tolerance), 0, gap)
+        worst = where_largest(gap)
+        gap = take(gap, worst)
+        return jnp.where(jnp.abs(gap) > accuracy * largest(state.d), worst, _FREE), gap
 
     def pivot(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
         state, entering, gap, passes = carry
         state, remaining = _move_multiplier(qp, state, entering, gap, accuracy)
-        gaps, worst = need(state)
-        unfinished = remaining != 0
-        gap = jnp.where(unfinished, remaining, take(gaps, jnp.maximum(worst, 0)))
-        return state, jnp.where(unfinished, entering, worst), gap, passes + 1
+        entering, gap = lax.cond(remaining != 0, lambda: (entering, remaining), lambda: need(state))
+        return state, entering, gap, passes + 1
 
-    gaps, worst = need(state)
     most = 5 * len(qp.lo) + 20  # only rounding can take this long
     return lax.while_loop(
         lambda carry: (carry[1] != _FREE) & (carry[3] < most),
         pivot,
-        (state, worst, take(gaps, jnp.maximum(worst, 0)), jnp.int32(0)),
+        (state, *need(state), jnp.int32(0)),
     )[0]
 
 
@@ -189,7 +188,7 @@ def _move_multiplier(
     low, high = _range(qp, state)
     limit = jnp.where(dy > 0, high, low)
     room = jnp.where(jnp.abs(dy) > accuracy, jnp.maximum((limit - state.y) / dy, 0), jnp.inf)
-    blocking = argmax(-room)
+    blocking = where_largest(1 / room)
     to_close = jnp.where(reach.independent, jnp.abs(gap) / reach.rate, jnp.inf)
     to_block, to_end = take(room, blocking), jnp.abs(end - force)
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.sqp.tune import T
 from nlpkit._model.form import Linearization, StandardForm
+
+
+_LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 
 
 class Scales(NamedTuple):
@@ -37,5 +39,5 @@ def measure_scales(form: StandardForm, x: Array, at: Linearization) -> Scales:
     rows = (slopes[1:] * jnp.maximum(jnp.abs(x), floor)).max(axis=1)
     # Where the gradient vanishes, the distance to the nearer limit is the only hint of the units.
     distance = jnp.minimum(jnp.abs(at.r - form.lo), jnp.abs(at.r - form.hi))
-    rows = jnp.maximum(rows, jnp.where(jnp.isfinite(distance), T.dist * distance, 0))
+    rows = jnp.maximum(rows, jnp.where(jnp.isfinite(distance), _LEAST_SLOPE * distance, 0))
     return Scales(floor, jnp.where(rows > 0, rows, 1))

@@ -49,14 +49,14 @@ def find_direction(
     scale = jnp.maximum(slope, largest(hessian))
     scale = jnp.where(scale > 0, scale, 1)
     rows = at.jacobian * size
-    norms = jnp.abs(rows).max(axis=1)
+    norms = largest(rows, axis=1)
     norms = jnp.where(norms > eps * form.violations(at.r), norms, 1)
     units = jnp.concatenate([norms, size])
     lo = jnp.concatenate([model.lo - at.r, form.lower - x]) / units
     hi = jnp.concatenate([model.hi - at.r, form.upper - x]) / units
 
     # Multipliers far beyond the forces at work mean that the rows are all but inconsistent.
-    force = slope / scale + jnp.clip(jnp.maximum(lo, -hi).max(), eps, 1)
+    force = slope / scale + jnp.minimum(largest(jnp.maximum(jnp.maximum(lo, -hi), eps)), 1)
     cap = force * eps**-0.5
     # Leaving weakly active constraints out of the guess exposes negative curvature across them.
     weak = eps**0.5 * slope / scale
