@@ -94,20 +94,26 @@ class Scales(NamedTuple):
 
     origin: Array
     floor: Array
+    f: Array  # at the origin
+
+    @classmethod
+    def of(cls, probes: Probes) -> "Scales":
+        return cls(probes.x, probes.sizes, probes.values[0])
 
     def sizes(self, form: StandardForm, x: Array) -> Array:
         width = jnp.where(form.upper > form.lower, form.upper - form.lower, 1)
         return jnp.minimum(jnp.maximum(self.floor, jnp.abs(x - self.origin)), width)
 
+    def has_run_off(self, x: Array, f: Array) -> Array:
+        """Whether a descent that has reached this point is best called unbounded."""
+        huge = 1e20 if x.dtype == jnp.float64 else 1e12
+        far = (jnp.abs(x) / huge > jnp.maximum(jnp.abs(self.origin), 1)).any()
+        return far | (-f / huge**2 > jnp.maximum(jnp.abs(self.f), 1))
+
 
 def evaluate(form: StandardForm, x: Array) -> Array:
     f, r = form.values(x)
     return jnp.concatenate([f[None], r])
-
-
-def is_huge(x: Array) -> Array:
-    """Whether a run that is still descending at x should be called unbounded."""
-    return jnp.abs(x).max() > (1e20 if x.dtype == jnp.float64 else 1e12)
 
 
 def resolution(x: Array, sizes: Array, tol: float) -> Array:
@@ -166,7 +172,9 @@ def probe(form: StandardForm, x0: Array, initial_step: float | None, budget: int
 
     def after_start(search: _Search, x: Array, values: Array) -> _Search:
         finite, found = jnp.isfinite(values).all(), search.found
-        found = choose(finite | (search.tries == 0), found._replace(x=x, values=values, steps=x), found)
+        found = choose(
+            finite | (search.tries == 0), found._replace(x=x, values=values, steps=x), found
+        )
         again = search._replace(found=found, tries=search.tries + 1)
         again = again._replace(axis=jnp.where(search.tries < _TRIES_FOR_A_START, search.axis, n))
         return choose(finite, next_axis(search._replace(found=found)), again)
@@ -183,7 +191,9 @@ def probe(form: StandardForm, x0: Array, initial_step: float | None, budget: int
         found = found._replace(
             steps=jnp.where(here & good, x, found.steps),
             table=jnp.where((here & good)[:, None], values, found.table),
-            sizes=jnp.minimum(put(found.sizes, search.axis, jnp.where(lengthen, 100, 1) * size), width),
+            sizes=jnp.minimum(
+                put(found.sizes, search.axis, jnp.where(lengthen, 100, 1) * size), width
+            ),
         )
         retreat = jnp.where(search.factor > 0, -search.factor, -search.factor / 10)
         again = _Search(found, search.axis, search.tries + 1, jnp.where(lengthen, one, retreat))

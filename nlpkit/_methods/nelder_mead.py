@@ -7,24 +7,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.control import argmax, choose, largest, put, take
-from nlpkit._methods.interface import RUNNING, Progress, Solution, Start, Status, find_culprit
 from nlpkit._methods.derivative_free import (
     ROUNDING,
     DerivativeFree,
     Limits,
     Probes,
+    Scales,
     evaluate,
-    is_huge,
     probe,
     resolution,
     scattered,
 )
+from nlpkit._methods.interface import RUNNING, Progress, Solution, Start, Status, find_culprit
 from nlpkit._model.form import StandardForm
 
 # What the next evaluation is for. `_FILL` is for the vertices that a shrink or a restart moved.
 _REFLECT, _EXPAND, _CONTRACT, _FILL = range(4)
 
 _BEND = 0.05  # the share of a variable's size over which the fold bends at a bound
+_OVERKILL = 1e-6  # of the final size; a simplex this small has converged whatever its heights
 _RESTART = 1e3  # the size of a fresh simplex, in units of the final one
 
 
@@ -66,7 +67,8 @@ class NelderMead(DerivativeFree):
         super()._check(n, m)
 
     def _init(self, form: StandardForm, start: Start) -> "_State":
-        return _init(form, probe(form, start.x, self.initial_step, self._budget(form.n)))
+        limits = self._limits(form)
+        return _init(form, probe(form, start.x, self.initial_step, limits.evaluations), limits)
 
     def _step(self, form: StandardForm, state: "_State") -> "_State":
         return _step(form, state, self._limits(form))
@@ -101,19 +103,20 @@ class _Fold(NamedTuple):
     lower: Array
     upper: Array
     bend: Array
+    snap: Array  # a point this near a bound is put on it
 
     def __call__(self, u: Array) -> Array:
-        lower, upper, bend = self
+        lower, upper, bend, snap = self
         low, high = lower - bend, upper + bend
         period = 2 * (high - low)
         u = jnp.where(jnp.abs(u - (low + high) / 2) > period / 2, low + (u - low) % period, u)
         u = jnp.where(u < low, 2 * low - u, jnp.where(u > high, 2 * high - u, u))
         x = jnp.where(u < lower + bend, lower + (u - low) ** 2 / (4 * bend), u)
         x = jnp.where(u > upper - bend, upper - (high - u) ** 2 / (4 * bend), x)
-        return jnp.clip(x, lower, upper)
+        return jnp.where(x <= lower + snap, lower, jnp.where(x >= upper - snap, upper, x))
 
     def inverse(self, x: Array) -> Array:
-        lower, upper, bend = self
+        lower, upper, bend, _ = self
         u = jnp.where(x < lower + bend, lower - bend + 2 * jnp.sqrt(bend * (x - lower)), x)
         return jnp.where(x > upper - bend, upper + bend - 2 * jnp.sqrt(bend * (upper - x)), u)
 
@@ -124,9 +127,10 @@ class _State(NamedTuple):
     unknown: Array  # (n + 1,) vertices that are still to be evaluated
     phase: Array
     reflected: Array  # the height of this iteration's reflection
-    origin: Array
-    floor: Array  # the size of each variable while it is near `origin`
+    scales: Scales
+    unit: Array  # of the objective, where it is near zero
     claim: Array  # the height at which the previous simplex converged
+    confirmed: Array  # the claim held, and the vertices are now steps in from the bounds
     x: Array  # the best point seen
     f: Array
     z: Array
@@ -136,8 +140,9 @@ class _State(NamedTuple):
     evaluations: Array
 
 
-def _fold(form: StandardForm, floor: Array) -> _Fold:
-    return _Fold(form.lower, form.upper, _BEND * floor)
+def _fold(form: StandardForm, scales: Scales, tol: float) -> _Fold:
+    snap = min(100 * tol**2, tol / 10) * jnp.minimum(scales.floor, 1)
+    return _Fold(form.lower, form.upper, _BEND * scales.floor, snap)
 
 
 def _in_use(form: StandardForm) -> Array:
@@ -148,20 +153,21 @@ def _height(f: Array) -> Array:
     return jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 
-def _init(form: StandardForm, probes: Probes) -> _State:
+def _init(form: StandardForm, probes: Probes, limits: Limits) -> _State:
     f, x = probes.values[0], probes.x
     points = jnp.vstack([x, probes.points])
     heights = _height(jnp.append(f, probes.table[:, 0]))
     best, inf = argmax(-heights), jnp.full_like(f, jnp.inf)
     return _State(
-        points=_fold(form, probes.sizes).inverse(points),
+        points=_fold(form, Scales.of(probes), limits.tol).inverse(points),
         heights=heights,
         unknown=jnp.zeros(form.n + 1, bool),
         phase=jnp.int32(_REFLECT),
         reflected=inf,
-        origin=x,
-        floor=probes.sizes,
-        claim=inf,
+        scales=Scales.of(probes),
+        unit=jnp.minimum(1, largest(jnp.where(heights < inf, heights - f, 0))),
+        claim=jnp.where(_in_use(form)[1:].any(), inf, f),
+        confirmed=jnp.bool(False),
         x=take(points, best),
         f=jnp.where(jnp.isfinite(f), heights.min(), f),
         z=jnp.zeros_like(x),
@@ -181,7 +187,7 @@ def _step(form: StandardForm, state: _State, limits: Limits) -> _State:
         unfinished = first | (state.phase != _REFLECT)
         return (state.status == RUNNING) & unfinished & (state.evaluations < limits.evaluations)
 
-    advance = lambda carry: (_advance(form, carry[0]), jnp.bool(False))
+    advance = lambda carry: (_advance(form, carry[0], limits.tol), jnp.bool(False))
     state = lax.while_loop(goes_on, advance, (state, jnp.bool(True)))[0]
     return state._replace(iterations=state.iterations + (state.status == RUNNING))
 
@@ -190,39 +196,59 @@ def _test(form: StandardForm, state: _State, limits: Limits) -> _State:
     """End the run, or restart a simplex that has converged.
 
     A simplex can flatten and then shrink onto a point that is no minimum (McKinnon, SIAM J.
-    Optim. 9, 1998). So convergence is only a claim, until a fresh simplex fails to beat it.
+    Optim. 9, 1998). So convergence is only a claim, until a fresh simplex fails to beat it, and
+    so does a step in from each bound that the point is on.
     """
-    used, best = _in_use(form), argmax(-state.heights)
-    centre = take(state.points, best)
-    sizes = jnp.maximum(state.floor, jnp.abs(centre - state.origin))
+    used, fold = _in_use(form), _fold(form, state.scales, limits.tol)
+    centre = take(state.points, argmax(-state.heights))
+    sizes = jnp.maximum(state.scales.floor, jnp.abs(centre - state.scales.origin))
     fine = resolution(centre, sizes, limits.tol)
-    extent = largest(jnp.where(used[:, None], state.points - centre, 0) / fine)
-    converged = (extent <= 1) & (state.phase == _REFLECT)
+    offsets = jnp.abs(jnp.where(used[:, None], state.points - centre, 0))
+    extent = largest(offsets / fine)
+    spread = largest(jnp.where(used, state.heights - state.f, 0))
+    level = spread <= limits.tol * jnp.maximum(jnp.abs(state.f), state.unit)
+    vanished = (offsets <= resolution(centre, sizes, _OVERKILL * limits.tol)).all()
+    at_rest = state.phase == _REFLECT
+    converged = at_rest & ~state.confirmed & (extent <= 1) & (level | vanished)
 
-    spread = largest(jnp.where(jnp.isfinite(state.heights), state.heights - state.f, 0))
-    confirmed = state.claim - state.f <= spread + ROUNDING * form.eps * jnp.abs(state.f)
+    rounding = ROUNDING * form.eps * jnp.abs(state.f)
+    holds = state.claim - state.f <= jnp.where(state.confirmed, 0, spread) + rounding
+    on_bound = used[1:] & ((state.x == form.lower) | (state.x == form.upper))
+    checked = at_rest & state.confirmed
+    optimal = holds & (checked | (converged & ~on_bound.any()))
+
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
-    status = jnp.where(used_up, Status.ITERATION_LIMIT, RUNNING)
-    status = jnp.where(converged & confirmed, Status.OPTIMAL, status)
-    status = jnp.where(is_huge(state.x), Status.UNBOUNDED, status)
-    state = state._replace(status=status.astype(jnp.int32), extent=extent * limits.tol)
+    status = jnp.where(optimal, Status.OPTIMAL, jnp.where(used_up, Status.ITERATION_LIMIT, RUNNING))
+    status = jnp.where(converged & jnp.isinf(spread), Status.STALLED, status)
+    status = jnp.where(state.scales.has_run_off(state.x, state.f), Status.UNBOUNDED, status)
+    slopes = (state.heights[1:] - state.claim) / (fold(jnp.diag(state.points[1:])) - state.x)
+    state = state._replace(
+        status=status.astype(jnp.int32),
+        z=jnp.where(optimal & on_bound & jnp.isfinite(slopes), slopes, 0),
+        extent=jnp.where(state.confirmed, state.extent, extent * limits.tol),
+    )
 
     # Each restart is turned another way, since a kink can block every axis.
+    identity = jnp.eye(form.n, dtype=centre.dtype)
     mirror = jnp.where(used[1:], scattered(state.iterations, centre), 0)
-    turn = jnp.eye(form.n, dtype=centre.dtype) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror + form.eps)
-    edges = turn * jnp.minimum(_RESTART * fine, jnp.maximum(0.1 * sizes, 4 * fine))
-    others = jnp.arange(form.n + 1) > 0
-    restarted = state._replace(
-        points=centre + jnp.vstack([jnp.zeros_like(centre), edges]),
-        heights=jnp.where(others, jnp.inf, state.f),
-        unknown=used & others,
-        phase=jnp.where((used & others).any(), _FILL, _REFLECT).astype(jnp.int32),
+    turn = identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror + form.eps)
+    fresh = centre + turn * jnp.minimum(_RESTART * fine, jnp.maximum(sizes / 10, 4 * fine))
+    inward = form.clip(state.x + identity * jnp.where(state.x == form.lower, fine, -fine))
+
+    confirms = converged & holds
+    unknown = jnp.append(False, jnp.where(confirms, on_bound, used[1:]))
+    moved = state._replace(
+        points=jnp.vstack([centre, jnp.where(confirms, fold.inverse(inward), fresh)]),
+        heights=jnp.where(jnp.arange(form.n + 1) > 0, jnp.inf, state.f),
+        unknown=unknown,
+        phase=jnp.where(unknown.any(), _FILL, _REFLECT).astype(jnp.int32),
         claim=state.f,
+        confirmed=confirms,
     )
-    return choose(converged & (status == RUNNING), restarted, state)
+    return choose((converged | checked) & (status == RUNNING), moved, state)
 
 
-def _advance(form: StandardForm, state: _State) -> _State:
+def _advance(form: StandardForm, state: _State, tol: float) -> _State:
     """One evaluation, and the move that it decides (Lagarias et al., SIAM J. Optim. 9, 1998)."""
     used, phase, index = _in_use(form), state.phase, jnp.arange(form.n + 1, dtype=jnp.int32)
     best = argmax(-state.heights)
@@ -247,7 +273,7 @@ def _advance(form: StandardForm, state: _State) -> _State:
     slot = jnp.where(phase == _FILL, argmax(state.unknown), worst)
     u = centroid + jnp.where(phase == _REFLECT, 1, reach) * away
     u = jnp.where(phase == _FILL, take(state.points, slot), u)
-    x = _fold(form, state.floor)(u)
+    x = _fold(form, state.scales, tol)(u)
     f = _height(evaluate(form, x)[0])
 
     expand = (phase == _REFLECT) & (f < lowest)

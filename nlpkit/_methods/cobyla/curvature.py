@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import take
 
-_MOST_POINTS = 48
+_MOST_POINTS = 48  # two for each variable, until fitting them would outweigh the subproblem
+_RIDGE = 1e-4
 _REACH = 1e3  # in radii; a point that is further away is ignored
 
 
@@ -44,7 +44,7 @@ def learn(memory: Memory, simplex: Simplex, linear: Model, y: Array, radius: Arr
     old = (memory.points - centre.x) / units
     distance = jnp.abs(old).max(axis=1)
     usable = jnp.isfinite(memory.table).all(axis=1) & (distance < _REACH)
-    usable &= jnp.arange(len(old)) < T.K * (linear.edges != 0).any(axis=1).sum()
+    usable &= jnp.arange(len(old)) < 2 * (linear.room[1] > linear.room[0]).sum()
     old = jnp.where(usable[:, None], old, 0)
 
     # Row k of `mix` takes old point k's value less its linear interpolant from the vertices.
@@ -58,15 +58,15 @@ def learn(memory: Memory, simplex: Simplex, linear: Model, y: Array, radius: Arr
     doubt = linear.rounding @ jnp.abs(weights) * jnp.abs(mix).sum(axis=1) / 2
     seen = seen - jnp.clip(seen - expected, -doubt, doubt)
 
-    # The ridge trusts a far point less, for its cubic terms, and one that is next to a vertex.
+    # The ridge trusts a far point less, for its cubic terms, and one beside a vertex, for noise.
     gram = mix @ (steps @ steps.T) ** 2 @ mix.T / 4
-    ridge = T.ridge * (1 + jnp.diag(gram) * jnp.where(usable, jnp.maximum(distance, 1), 0) ** 2)
+    ridge = _RIDGE * (1 + jnp.diag(gram) * jnp.where(usable, jnp.maximum(distance, 1), 0) ** 2)
     for_seen, for_expected = _solve(gram + jnp.diag(ridge), jnp.stack([seen, expected]))
 
     # Least changes would take very long to forget a matrix that is far too large, so such a
     # matrix is first scaled to fit (the sizing of Oren & Luenberger, 1974).
     fit = (for_seen @ expected) / (for_expected @ expected)
-    keep = jnp.where(fit < T.size, jnp.maximum(fit, 0), 1)
+    keep = jnp.where(fit < 0.5, jnp.maximum(fit, 0), 1)
     shares = (for_seen - keep * for_expected) @ mix
     matrix = (keep * matrix + (steps.T * shares) @ steps / 2) / units[:, None] / units
     sound = jnp.isfinite(matrix).all() & ~simplex.made_up.any()

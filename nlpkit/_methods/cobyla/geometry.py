@@ -5,9 +5,12 @@ from jax import Array
 
 from nlpkit._methods.cobyla.region import Region
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import argmax, take
 from nlpkit._methods.derivative_free import scattered
+
+_FAR = 2.1  # radii from the centre
+_FLAT = 0.1  # of rho, from the opposite face
+_LEAN = 0.3
 
 
 def worst_vertex(model: Model, region: Region) -> tuple[Array, Array]:
@@ -17,8 +20,8 @@ def worst_vertex(model: Model, region: Region) -> tuple[Array, Array]:
     """
     distance = jnp.abs(model.edges).max(axis=1)
     flatness = jnp.where(distance > 0, jnp.sqrt((model.normals**2).sum(axis=1)), 0)
-    too_far = distance.max() > T.far * region.radius
-    too_flat = flatness.max() * T.flat * region.rho > 1
+    too_far = distance.max() > _FAR * region.radius
+    too_flat = flatness.max() * _FLAT * region.rho > 1
     return argmax(jnp.where(too_far, distance, flatness)), ~too_far & ~too_flat
 
 
@@ -31,7 +34,7 @@ def mending_steps(model: Model, j: Array, radius: Array, count: Array) -> tuple[
     """
     normal = _unit(take(model.normals, j))
     lean = jnp.where(model.room[1] > model.room[0], scattered(count, normal), 0)
-    step = T.geo * radius * (normal + T.tilt * _unit(lean))
+    step = radius / 2 * (normal + _LEAN * _unit(lean))
     steps = jnp.clip(jnp.stack([step, -step]), *model.room)
     heights = jnp.abs(steps @ normal)
     return steps, heights >= 0.7 * heights.max()

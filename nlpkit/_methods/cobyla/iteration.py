@@ -13,18 +13,17 @@ from nlpkit._methods.cobyla import geometry, merit, termination
 from nlpkit._methods.cobyla.curvature import Memory, learn
 from nlpkit._methods.cobyla.region import Region
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex, interpolate
-from nlpkit._methods.cobyla.subproblem import trust_region_step
+from nlpkit._methods.cobyla.stretch import restretch
+from nlpkit._methods.cobyla.subproblem import Step, trust_region_step
 from nlpkit._methods.cobyla.termination import Multipliers
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import argmax, choose, largest, take
 from nlpkit._methods.derivative_free import (
     FIRST_STEP,
+    ROUNDING,
     Limits,
     Probes,
     Scales,
     evaluate,
-    is_huge,
-    resolution,
 )
 from nlpkit._methods.interface import RUNNING, Progress, Solution, Status, find_culprit
 from nlpkit._model.form import StandardForm
@@ -35,10 +34,11 @@ class State(NamedTuple):
     memory: Memory
     region: Region
     scales: Scales
+    stretch: Array
     prices: Array
     multipliers: Multipliers
     guess: Array  # at the subproblem's working set
-    first_slope: Array  # of the objective over the first simplex
+    variation: Array  # the least of each function at the end of any rho
     best: Point  # the lowest feasible point seen, or else the least infeasible
     status: Array
     iterations: Array
@@ -71,11 +71,12 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
         simplex=Simplex(start, points, table, lacking & (form.upper > form.lower)),
         memory=Memory.empty(start),
         region=Region.of(rho, rho),
-        scales=Scales(start.x, probes.sizes),
+        scales=Scales.of(probes),
+        stretch=zero + 1,
         prices=jnp.zeros_like(form.lo),
-        multipliers=Multipliers(jnp.zeros_like(form.lo), zero, inf, inf),
+        multipliers=Multipliers(jnp.zeros_like(form.lo), zero, inf),
         guess=jnp.zeros(form.m + form.n, zero.dtype),
-        first_slope=largest(table[:, 0] - start.values[0]) / FIRST_STEP,
+        variation=jnp.full_like(start.values, jnp.inf),
         best=lax.scan(keep_better, start, Point(points, probes.table))[0],
         status=jnp.where(used_up, Status.ITERATION_LIMIT, status).astype(jnp.int32),
         iterations=jnp.int32(0),
@@ -85,26 +86,20 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
 
 def step(form: StandardForm, state: State, limits: Limits) -> State:
     """Evaluate one point, or else shrink the region."""
-    simplex, region, centre = state.simplex, state.region, state.simplex.centre
-    sizes = state.scales.sizes(form, centre.x)
-    model = interpolate(form, simplex, sizes)
-    memory = learn(state.memory, simplex, model, state.multipliers.y, region.radius)
-    model = model.bent(sizes[:, None] * memory.matrix * sizes)
-
-    prices = merit.with_floor(form, state.prices, model, centre.values)
-    trust = trust_region_step(form, model, centre.values[1:], prices, region.radius, state.guess)
-    prices = merit.reprice(form, prices, model, centre.values, trust)
-    y = jnp.where(trust.consistent, trust.y, state.multipliers.y)
-    multipliers = termination.estimate_multipliers(model, y, region.radius)
-    promise = lambda d: merit.gain(form, prices, centre.values, model.change(d))
+    state, model, trust = _solve_models(form, state)
+    centre, region = state.simplex.centre, state.region
+    natural = state.scales.sizes(form, centre.x)
+    promise = lambda d: merit.gain(form, state.prices, centre.values, model.change(d))
 
     # A short step would flatten the simplex for little gain. At the final radius it is taken all
     # the same, since it lands on the active constraints.
-    final = _final_radius(form, centre.x, sizes, limits.tol)
-    at_final = region.rho <= 1.5 * final
-    noise = model.rounding @ jnp.append(1, jnp.where(trust.y != 0, prices, 0))
-    short = largest(trust.d) < jnp.where(at_final, 1e-3, 0.5) * region.rho
-    short |= ~(promise(trust.d) > noise / 10)
+    final = termination.final_radius(centre.x, natural, model, state.multipliers.y, limits.tol)
+    at_final = ~(region.rho > 1.5 * final)
+    restores = trust.consistent & ~termination.is_feasible(form, model, centre, limits.tol)
+    noise = model.rounding @ jnp.append(1, jnp.where(trust.y != 0, state.prices, 0)) / ROUNDING
+    worthless = ~(promise(trust.d) > jnp.where(restores, 0, noise))
+    least = jnp.where(at_final, jnp.where(restores, 0, 1e-3), 0.5) * region.rho
+    short = worthless | (largest(trust.d) < least)
     region = choose(short, region.narrowed(), region)
 
     # Bad steps are blamed first on the simplex, then on the radius, and last on rho.
@@ -117,35 +112,57 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     side = argmax(jnp.where(allowed, jax.vmap(promise)(steps), -jnp.inf))
     trial = _Trial(jnp.where(mend, take(steps, side), trust.d), mend, worst, acceptable)
 
-    verdict = termination.verdict(
-        form, simplex, model, trust, multipliers, prices, state.region.radius, state.first_slope, limits.tol
-    )
-    feasible = termination.is_feasible(form, model, centre, limits.tol)
+    variation = jnp.minimum(state.variation, termination.variation(state.simplex, model))
+    state = state._replace(variation=jnp.where(refine, variation, state.variation))
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
     status = jnp.where(evaluates & used_up, Status.ITERATION_LIMIT, RUNNING)
-    status = jnp.where(refine & at_final, verdict, status)
-    status = jnp.where(is_huge(centre.x) | ~jnp.isfinite(model.normals).all(), Status.STALLED, status)
-    status = jnp.where(is_huge(centre.x) & feasible, Status.UNBOUNDED, status)
-    if T.debug:
-        jax.debug.print("{} f={:.9g} v={:.1e} rho={:.0e} rad={:.1e} d={:.1e} pen={:.1e} res={:.1e} B={:.1e} c{:d} s{:d} m{:d} r{:d} {}", state.evaluations, centre.values[0], largest(form.violations(centre.values[1:])), region.rho, region.radius, largest(trust.d), largest(prices), multipliers.residual, largest(model.curvature), trust.consistent*1, short*1, mend*1, refine*1, centre.x[:5], ordered=True)
+    status = jnp.where(refine & at_final, _verdict(form, state, model, trust, limits.tol), status)
+    run_off = state.scales.has_run_off(centre.x, centre.values[0])
+    status = jnp.where(run_off | ~jnp.isfinite(model.normals).all(), Status.STALLED, status)
+    status = jnp.where(run_off & trust.consistent, Status.UNBOUNDED, status)
 
     state = state._replace(
-        memory=memory,
-        region=choose(refine, region.refined(final), region.settled()._replace(retrying=region.retrying)),
-        prices=prices,
-        multipliers=multipliers,
-        guess=trust.guess,
+        region=choose(refine, region.refined(final), region.settled()),
+        stretch=restretch(state.stretch, natural, model, state.prices),
         status=status.astype(jnp.int32),
     )
-    evaluates &= status == RUNNING
-    return lax.cond(evaluates, lambda: _try(form, state, model, trial, limits.tol), lambda: state)
+    try_it = lambda: _try(form, state, model, trial, limits.tol)
+    return lax.cond(evaluates & (status == RUNNING), try_it, lambda: state)
 
 
-def _final_radius(form: StandardForm, x: Array, sizes: Array, tol: float) -> Array:
-    """Fine enough for every variable, unless another one's rounding forbids it."""
-    free = form.upper > form.lower
-    wanted = jnp.where(free, resolution(x, sizes, tol) / sizes, 1).min()
-    return jnp.maximum(wanted, largest(jnp.where(free, resolution(x, sizes, 0.0) / sizes, 0)))
+def _solve_models(form: StandardForm, state: State) -> tuple[State, Model, Step]:
+    """Fit the models, find their best step, and set the prices by which it is judged."""
+    (x, values), radius = state.simplex.centre, state.region.radius
+    # However stretched, the region never reaches further than a variable's own size.
+    sizes = state.scales.sizes(form, x) * jnp.minimum(state.stretch, 1 / radius)
+    model = interpolate(form, state.simplex, sizes)
+    memory = learn(state.memory, state.simplex, model, state.multipliers.y, radius)
+    model = model.bent(sizes[:, None] * memory.matrix * sizes)
+
+    prices = merit.with_floor(form, state.prices, model, values)
+    trust = trust_region_step(form, model, values[1:], prices, radius, state.guess)
+    y = jnp.where(trust.consistent, trust.y, state.multipliers.y)
+    state = state._replace(
+        memory=memory,
+        prices=merit.reprice(form, prices, model, values, trust),
+        multipliers=termination.estimate_multipliers(model, y, radius),
+        guess=trust.guess,
+    )
+    return state, model, trust
+
+
+def _verdict(form: StandardForm, state: State, model: Model, trust: Step, tol: float) -> Array:
+    """The status at the final radius. Models that rest on made-up values prove nothing."""
+    centre, radius = state.simplex.centre, state.region.radius
+    stationary = termination.is_stationary(model, state.multipliers.y, state.variation, radius, tol)
+    stuck = termination.is_stuck(form, model, centre, trust, state.prices, tol**0.5 * radius)
+    hopeless = stuck & ~termination.is_feasible(form, model, state.best, tol)
+    status = jnp.where(
+        termination.is_feasible(form, model, centre, tol),
+        jnp.where(stationary, Status.OPTIMAL, Status.STALLED),
+        jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED),
+    )
+    return jnp.where(state.simplex.made_up.any(), Status.STALLED, status)
 
 
 def _try(form: StandardForm, state: State, model: Model, trial: _Trial, tol: float) -> State:
@@ -165,7 +182,7 @@ def _try(form: StandardForm, state: State, model: Model, trial: _Trial, tol: flo
     corrected = jnp.where(finite, 1 - surprise / promised, -jnp.inf)
     region = state.region.after_step(largest(d), ratio, corrected, trial.acceptable)
     state = state._replace(
-        region=choose(trial.mends, state.region.settled(), region),
+        region=choose(trial.mends, state.region, region),
         best=termination.better(form, state.best, found, termination.allowance(model, tol)),
         iterations=state.iterations + 1,
         evaluations=state.evaluations + 1,
@@ -175,7 +192,9 @@ def _try(form: StandardForm, state: State, model: Model, trial: _Trial, tol: flo
     # aside. A huge value would drown what the other vertices know.
     rise = jnp.abs(expected[0]) + 0.1 * largest(model.gradient) * largest(d)
     made_up = centre.values + jnp.append(rise, expected[1:])
-    return _admit(form, state, model, trial, Point(x, jnp.where(finite, found.values, made_up)), ~finite)
+    return _admit(
+        form, state, model, trial, Point(x, jnp.where(finite, found.values, made_up)), ~finite
+    )
 
 
 def _admit(
@@ -196,7 +215,9 @@ def _admit(
     d = (point.x - centre.x) / model.sizes
     j = geometry.vertex_to_drop(model, d, own > 0, state.region.radius)
     j = jnp.where(trial.mends & ~strayed, trial.vertex, j)
-    vertex = Point(take(simplex.points, j), jnp.where(take(real, j), take(simplex.table, j), jnp.nan))
+    vertex = Point(
+        take(simplex.points, j), jnp.where(take(real, j), take(simplex.table, j), jnp.nan)
+    )
     memory = state.memory.add(choose(j == n, centre, vertex))
     simplex = simplex.replace(j, point, made_up & ~strayed)
     simplex = choose(j == n, simplex._replace(centre=point), simplex)

@@ -9,9 +9,12 @@ from jax import Array
 
 from nlpkit._methods.cobyla.simplex import Model
 from nlpkit._methods.cobyla.subproblem import Step
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import largest
 from nlpkit._model.form import StandardForm
+
+_MARGIN = 2.0  # of a price over the least that would do
+_DECAY = 0.7
+_LEAST = 0.01
 
 
 def gain(form: StandardForm, prices: Array, values: Array, change: Array) -> Array:
@@ -28,10 +31,11 @@ def relief(form: StandardForm, prices: Array, values: Array, change: Array) -> A
 def with_floor(form: StandardForm, prices: Array, model: Model, values: Array) -> Array:
     """Make no row's violation negligible beside the objective or another violated row."""
     r, slopes = values[1:], model.slopes
-    level = jnp.maximum(largest(model.gradient), largest(prices * slopes * (form.violations(r) > 0)))
+    level = jnp.where(largest(model.gradient) > 0, largest(model.gradient), 1)
+    level = jnp.maximum(level, largest(prices * slopes * (form.violations(r) > 0)))
     distance = jnp.minimum(jnp.abs(r - form.lo), jnp.abs(r - form.hi))
     scales = jnp.maximum(slopes, distance)
-    floor = T.penfloor * jnp.where(level > 0, level, 1) / scales
+    floor = _LEAST * level / scales
     return jnp.maximum(prices, jnp.where(jnp.isfinite(floor), floor, 0))
 
 
@@ -42,10 +46,10 @@ def reprice(form: StandardForm, prices: Array, model: Model, values: Array, step
     decays, since a high price shortens the steps along a curved constraint. Then all rise until
     the step lowers the model's merit, which is Powell's rule.
     """
-    wanted = jnp.maximum(T.decay * prices, T.pen * jnp.abs(step.y))
+    wanted = jnp.maximum(_DECAY * prices, _MARGIN * jnp.abs(step.y))
     prices = with_floor(form, jnp.where(step.consistent, wanted, prices), model, values)
     change = model.change(step.d)
     relieved = relief(form, prices, values, change)
     noise = prices @ jnp.where(form.violations(values[1:]) > 0, model.rounding[1:], 0)
     needed = jnp.where(relieved > noise, change[0] / relieved, 0)
-    return prices * jnp.maximum(1, T.pen * needed)
+    return prices * jnp.maximum(1, _MARGIN * needed)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from nlpkit._methods.cobyla import iteration
-from nlpkit._methods.interface import Progress, Solution, Start
 from nlpkit._methods.derivative_free import DerivativeFree, probe
+from nlpkit._methods.interface import Progress, Solution, Start
 from nlpkit._model.form import StandardForm
 
 

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.cobyla.tune import T
-
 # Thresholds on the gain that a step made, as a share of the gain that the models promised.
 _POOR, _GOOD = 0.1, 0.7
 _LARGEST = 1.0  # so a variable can double in one step
@@ -21,7 +19,7 @@ class Region(NamedTuple):
     radius: Array
     poor: Array  # the last step disappointed, so the simplex is suspect
     spent: Array  # a step of rho failed on an acceptable simplex, so rho is too coarse
-    retrying: Array
+    retrying: Array  # the next step is a second try at this radius
 
     @classmethod
     def of(cls, rho: Array, radius: Array) -> "Region":
@@ -29,11 +27,12 @@ class Region(NamedTuple):
         return cls(rho, _at_least(radius, rho), no, no, no)
 
     def settled(self) -> "Region":
-        return Region.of(self.rho, self.radius)
+        """With the last step's verdict dealt with."""
+        return Region.of(self.rho, self.radius)._replace(retrying=self.retrying)
 
     def narrowed(self) -> "Region":
         """After a step that was too short to be worth an evaluation."""
-        region = Region.of(self.rho, jnp.where(self.poor, 1, 0.1) * self.radius)
+        region = Region.of(self.rho, jnp.where(self.poor, self.radius, self.radius / 10))
         return region._replace(poor=jnp.bool(True), spent=self.spent)
 
     def refined(self, final: Array) -> "Region":
@@ -49,8 +48,8 @@ class Region(NamedTuple):
         allows for that bend, like a second-order correction.
         """
         poor = ~(ratio > _POOR)
-        retry = poor & (corrected > T.lgood) & ~self.retrying & (T.soc > 0)
-        good = jnp.maximum(ratio, T.soc2 * corrected) > _GOOD
+        retry = poor & (corrected > 0.5) & ~self.retrying
+        good = jnp.maximum(ratio, corrected) > _GOOD
         grown = jnp.maximum(self.radius / 2, jnp.where(good, 2, 1) * length)
         radius = jnp.where(poor, jnp.minimum(length, self.radius) / 2, grown)
         radius = jnp.where(retry, self.radius, jnp.minimum(radius, _LARGEST))

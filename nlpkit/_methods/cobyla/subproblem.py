@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.cobyla.tune import T
 from nlpkit._methods.control import choose, largest
 from nlpkit._methods.sqp.qp import QP, solve_qp
 from nlpkit._model.form import StandardForm
 
 _FIRST_STAGE = 0.8  # of the radius, which leaves the second stage some room
+_OVERSHOOT = 4.0  # radii; the QP adds curvature only where a step would be longer than this
 
 
 class Step(NamedTuple):
@@ -46,7 +46,9 @@ def trust_region_step(
     # A linear row's model is exact, so once the row holds it is never traded for another.
     hard = (jnp.arange(m) < len(form.linear)) & ~violated
 
-    def qp(hessian: Array, gradient: Array, limits: tuple, cap: Array | float, box: float) -> QP:
+    def qp(
+        hessian: Array, gradient: Array, limits: tuple[Array, Array], cap: Array | float, box: float
+    ) -> QP:
         return QP(
             hessian=hessian,
             gradient=gradient,
@@ -55,7 +57,7 @@ def trust_region_step(
             hi=jnp.concatenate([limits[1], jnp.minimum(model.room[1] / radius, box)]),
             cap=jnp.concatenate([jnp.where(hard, jnp.inf, cap), zero + jnp.inf]),
             tolerance=jnp.concatenate([noise, zero]),
-            radius=jnp.asarray(T.R, r.dtype),
+            radius=jnp.asarray(_OVERSHOOT, r.dtype),
         )
 
     def unmet(d: Array) -> tuple[Array, Array]:
@@ -81,9 +83,10 @@ def trust_region_step(
     below, above = unmet(first)
     finite = jnp.isfinite(d).all() & jnp.isfinite(y).all()
     d, y = jnp.where(finite, jnp.clip(d, -1, 1), 0), jnp.where(finite, y, 0)
+    has_slope = largest(model.gradient) > 0  # or else the multipliers are the QP's own doing
     return Step(
         d=jnp.clip(d * radius, *model.room),
-        y=jnp.where(model.slopes > 0, y[:m] * scale / slopes, 0),
+        y=jnp.where(has_slope & (model.slopes > 0), y[:m] * scale / slopes, 0),
         consistent=finite & ~(below | above).any(),
         guess=y,
     )

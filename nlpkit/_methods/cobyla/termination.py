@@ -9,8 +9,7 @@ from nlpkit._methods.cobyla import merit
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
 from nlpkit._methods.cobyla.subproblem import Step
 from nlpkit._methods.control import choose, largest
-from nlpkit._methods.derivative_free import ROUNDING
-from nlpkit._methods.interface import Status
+from nlpkit._methods.derivative_free import ROUNDING, resolution
 from nlpkit._model.form import StandardForm
 
 _WORST_VIOLATION = 1e-4  # of a success, however coarse the final radius
@@ -20,17 +19,40 @@ class Multipliers(NamedTuple):
     y: Array
     z: Array
     optimality: Array  # the models' KKT residual, in the user's units
-    residual: Array  # the same, per size of a variable
 
 
 def estimate_multipliers(model: Model, y: Array, radius: Array) -> Multipliers:
-    """Bounds within the trust region take up what the rows leave of the gradient."""
+    z, residual = _balance(model, y, radius)
+    scale = jnp.maximum(1, largest(model.gradient / model.sizes))
+    return Multipliers(y, z / model.sizes, largest(residual / model.sizes) / scale)
+
+
+def _balance(model: Model, y: Array, radius: Array) -> tuple[Array, Array]:
+    """What the rows leave of the gradient: the part that nearby bounds take up, and the rest."""
     residual = model.gradient - y @ model.jacobian
     on_bound = jnp.where(residual > 0, -model.room[0], model.room[1]) <= radius
-    z, residual = jnp.where(on_bound, residual, 0), jnp.where(on_bound, 0, residual)
-    scale = jnp.maximum(1, largest(model.gradient / model.sizes))
-    optimality = largest(residual / model.sizes) / scale
-    return Multipliers(y, z / model.sizes, optimality, largest(residual))
+    return jnp.where(on_bound, residual, 0), jnp.where(on_bound, 0, residual)
+
+
+def final_radius(x: Array, natural: Array, model: Model, y: Array, tol: float) -> Array:
+    """Fine enough for every variable, as far as rounding in the values and in x allows."""
+    free = model.room[1] > model.room[0]
+    wanted = jnp.where(free, resolution(x, natural, tol) / model.sizes, 1).min()
+    blur = jnp.sqrt(_rounding(model, y) / largest(model.curvature))
+    finest = largest(jnp.where(free, resolution(x, natural, 0.0) / model.sizes, 0))
+    return jnp.maximum(jnp.maximum(wanted, jnp.where(blur < tol, blur, tol)), finest)
+
+
+def _rounding(model: Model, y: Array) -> Array:
+    """In the Lagrangian's value."""
+    return model.rounding @ jnp.abs(jnp.append(1, y))
+
+
+def variation(simplex: Simplex, model: Model) -> Array:
+    """For f and each row, a curvature that would account for all its change over the simplex."""
+    lengths = (model.edges**2).sum(axis=1, keepdims=True)
+    rises = jnp.abs(simplex.table - simplex.centre.values)
+    return jnp.where(lengths > 0, 2 * rises / lengths, 0).max(axis=0)
 
 
 def allowance(model: Model, tol: float) -> Array:
@@ -53,34 +75,24 @@ def better(form: StandardForm, old: Point, new: Point, allowed: Array | float) -
     return choose(wins & jnp.isfinite(new.values).all(), new, old)
 
 
-def verdict(
-    form: StandardForm,
-    simplex: Simplex,
-    model: Model,
-    step: Step,
-    multipliers: Multipliers,
-    prices: Array,
-    radius: Array,
-    first_slope: Array,
-    tol: float,
-) -> Array:
-    """The status at the final radius.
+def is_stationary(model: Model, y: Array, scales: Array, radius: Array, tol: float) -> Array:
+    """The KKT test at the final radius. `scales` is the least `variation` seen at any rho.
 
-    At a minimum of smooth functions the models' slope falls in proportion to the radius. A slope
-    that has not even fallen by the square root marks a kink, a wall of NaN, or noise.
+    At a minimum of smooth functions the residual falls in proportion to the radius. One that has
+    not even fallen by the square root marks a kink, or noise.
     """
-    values, flat = simplex.centre.values, tol**0.5
-    slope = jnp.maximum(first_slope, largest(model.gradient))
-    noise = model.rounding @ jnp.abs(jnp.append(1, multipliers.y)) / radius
-    stationary = multipliers.residual <= flat * slope + jnp.minimum(noise, 0.1 * slope)
+    # Where a row's gradient vanishes, its model's slope is only an artefact of the simplex.
+    y = jnp.where(model.slopes > jnp.minimum(10 * radius, 0.01) * scales[1:], y, 0)
+    slope = jnp.maximum(scales[0], largest(model.gradient))
+    noise = jnp.minimum(_rounding(model, y) / radius, 0.05 * slope)
+    return largest(_balance(model, y, radius)[1]) <= tol**0.5 * slope + noise
 
-    violations = form.violations(values[1:])
+
+def is_stuck(
+    form: StandardForm, model: Model, point: Point, step: Step, prices: Array, reach: Array
+) -> Array:
+    """Whether the best step lowers the violation by less than a step of length `reach` should."""
+    violations = form.violations(point.values[1:])
     stake = prices @ jnp.where(violations > 0, violations + model.slopes, 0)
-    stuck = merit.relief(form, prices, values, model.change(step.d)) <= flat * radius * stake
-
-    status = jnp.where(
-        is_feasible(form, model, simplex.centre, tol),
-        jnp.where(stationary, Status.OPTIMAL, Status.STALLED),
-        jnp.where(stuck & ~step.consistent, Status.INFEASIBLE, Status.STALLED),
-    )
-    return jnp.where(simplex.made_up.any(), Status.STALLED, status)
+    relief = merit.relief(form, prices, point.values, model.change(step.d))
+    return ~step.consistent & (relief <= reach * stake)
