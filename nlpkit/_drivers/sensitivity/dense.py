@@ -83,7 +83,7 @@ class Dense:
         multipliers = solve_triangular(triangle, unbalanced[:k]) @ chosen
         return jnp.concatenate([basis @ (across + along), multipliers])
 
-    def estimate(self, factors: Factors, product: Product, b: Array, beside: Array) -> Array:
+    def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
         return self.solve(factors, product, b)
 
 

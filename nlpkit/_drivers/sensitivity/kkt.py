@@ -43,8 +43,8 @@ class Algebra(Protocol):
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
         """The solution, which is zero outside `factors.unknown`, or NaN if none was found."""
 
-    def estimate(self, factors: Factors, product: Product, b: Array, beside: Array) -> Array:
-        """A rough solution, whose residual need only be small compared with `beside`."""
+    def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
+        """A rough solution, whose residual may be as large in norm as `slack`."""
 
 
 @dataclass(frozen=True)

@@ -41,23 +41,21 @@ class MatrixFree:
         return Factors(unknown, jnp.bool(True), scaling)
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
-        return self._within(self.eps**0.7, factors, product, b, b, self.eps**0.4)
+        return self._within(factors, product, b, self.eps**0.7 * b, self.eps**0.4 * b)
 
-    def estimate(self, factors: Factors, product: Product, b: Array, beside: Array) -> Array:
-        # One flat direction in n holds about n ** -0.5 of a random right-hand side.
-        tolerance = max(1e-3 / b.size**0.5, self.eps**0.7)
-        return self._within(tolerance, factors, product, b, beside, 10 * tolerance)
+    def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
+        return self._within(factors, product, b, slack, 10 * slack)
 
     def _within(
-        self, aim: float, factors: Factors, product: Product, b: Array, beside: Array, most: float
+        self, factors: Factors, product: Product, b: Array, aim: Array, most: Array
     ) -> Array:
-        """Aim for one relative residual, and return NaN unless it is at `most` another."""
+        """Aim for a residual as short as one vector, and return NaN if it exceeds the other."""
         scaling, product = factors.parts, restricted(product, factors.unknown)
         scaled = lambda v: scaling * product(scaling * v)
-        b, beside = (jnp.where(factors.unknown, scaling * v, 0) for v in (b, beside))
-        unit = jnp.maximum(jnp.linalg.norm(b), jnp.linalg.norm(beside))
-        x = minres(scaled, b, aim * unit, self.eps**0.7)
-        return jnp.where(jnp.linalg.norm(b - scaled(x)) <= most * unit, scaling * x, jnp.nan)
+        b, aim, most = (jnp.where(factors.unknown, scaling * v, 0) for v in (b, aim, most))
+        x = minres(scaled, b, jnp.linalg.norm(aim), self.eps**0.7)
+        found = jnp.linalg.norm(b - scaled(x)) <= jnp.linalg.norm(most)
+        return jnp.where(found, scaling * x, jnp.nan)
 
 
 class _Lanczos(NamedTuple):

@@ -45,6 +45,8 @@ def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array
     width = form.upper - form.lower
     size = jnp.maximum(jnp.abs(start[:n]), jnp.where(width > 0, jnp.minimum(width, 1), 1))
     target = form.eps**0.4
+    # One flat direction among k holds about k ** -0.5 of an arbitrary vector.
+    resolution = max(1e-3 / start.size**0.5, 100 * form.eps)
 
     def newton_pass(state: _State) -> _State:
         w = state.ahead
@@ -64,16 +66,19 @@ def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array
         residual = jnp.where(unknown, goal - value, 0)
         step = jnp.where(unknown, 0, known - w)
         remainder = residual - _finite(product(step))
-        step += algebra.estimate(factors, product, remainder, target * scale / units)
+        slack = resolution * jnp.abs(remainder) + form.eps * scale / units
+        step += algebra.estimate(factors, product, remainder, slack)
 
         # Take a derivative in an arbitrary direction, and see how it fares a step and some
         # rounding further on.
         noise = pattern(w, 0)
         further = _inside(conditions, w + step + 10 * form.eps * noise * w)
         push = jnp.where(conditions.is_variable & unknown, noise * scale / units, 0)
-        response = algebra.estimate(factors, product, push, push)
+        response = algebra.estimate(factors, product, push, resolution * push)
         mismatch = push - restricted(conditions.linearize(further)[1], factors.unknown)(response)
-        correction = algebra.estimate(factors, product, mismatch, push)
+        correction = algebra.estimate(
+            factors, product, mismatch, resolution * (abs(push) + abs(mismatch))
+        )
         error = largest(correction / units) / jnp.maximum(largest(response / units), form.eps)
 
         distance = jnp.maximum(largest(step / units), largest(residual[n:] / spans[n:]))

@@ -1,12 +1,11 @@
 """The outer loop: test the point, update the multipliers and the penalty, and minimise again.
 
-It follows algorithm 4.1 of Birgin & Martínez, Practical Augmented Lagrangian Methods for
+It follows Birgin & Martínez, Practical Augmented Lagrangian Methods for
 Constrained Optimization (2014), except that the scaling is measured afresh at every iterate.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +21,6 @@ from nlpkit._methods.augmented_lagrangian.optimality import (
     shows_infeasibility,
 )
 from nlpkit._methods.augmented_lagrangian.subproblem import Minimizer, Outcome, Subproblem
-from nlpkit._methods.augmented_lagrangian.tune import T
 from nlpkit._methods.control import choose, largest, rarely
 from nlpkit._methods.interface import (
     NO_CULPRIT,
@@ -35,8 +33,11 @@ from nlpkit._methods.interface import (
 )
 from nlpkit._model.form import StandardForm
 
-_GROWTH = 10.0  # of the penalty
-_NUDGE = 1e-3  # of each variable's size
+_FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3  # relative to the objective's curvature
+_GROWTH = 10.0  # of the penalty, unless the excess falls to _PROGRESS times what it was
+_PROGRESS = 0.25
+_REACH = 100.0  # sizes that a variable may move in one iteration, so that each one has a minimum
+_NUDGE = 1e-3  # of each variable
 _PATIENCE = 5  # iterations without progress
 
 
@@ -104,7 +105,6 @@ def step(
 ) -> State:
     x, y, inner, plan = state.inner.x, state.y, state.inner, state.plan
     iteration, first = state.latest.iteration + 1, plan.rho == 0
-    huge = 1e20 if form.eps < 1e-12 else 1e10
 
     at = examine(form, x, y)
     units = jnp.minimum(jnp.maximum(state.units, at.rows), 1)
@@ -116,64 +116,40 @@ def step(
     optimal = at.finite & ((error <= tolerances.target) | settles)
 
     violations = form.violations(at.r)
-    infeasibility = jnp.where(errors.feasible, 0, largest(violations))
+    infeasibility = jnp.select([~at.finite, errors.feasible], [jnp.inf, 0], largest(violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
     margin = tolerances.optimality * at.scale + jnp.abs(y) @ violations
     best = choose(_is_better(here, state.best, at.finite, margin), here, state.best)
 
-    excess = jnp.where(first, violations, plan.problem.excess(form, at.r)[0])
-    before, now = largest(plan.excess / plan.rows), largest(excess / plan.rows)
-    # With too small a penalty, the objective can outbid it far from the feasible set.
-    strays = ~first & (~at.finite | (largest(violations / plan.rows) > jnp.maximum(T.stray, 2 * before)))
-    lags = ~errors.rows_acceptable & (now > T.tau * before) & (iteration > 1)
-    lags &= ~inner.out_of_steps | (now > errors.stationarity)
-    too_stiff = errors.rows_acceptable & ~inner.solved & (plan.rho > T.rho)
-    rho = plan.rho * jnp.where(strays | lags, _GROWTH, jnp.where(too_stiff, 1 / _GROWTH, 1))
-    rho = jnp.where(first, T.rho, rho)
-    stiffer = plan._replace(problem=plan.problem._replace(penalty=_GROWTH * plan.problem.penalty))
-    new_plan = _plan(form, x, y, at, errors, excess, rho, tolerances, huge)
-    new_plan = choose(strays, stiffer._replace(rho=rho), new_plan)
-
+    new_plan, strays = _next_plan(form, state, at, errors, tolerances)
     gains = inner.out_of_steps | (best.f < state.best.f - margin)
-    idle = jnp.where(falls | gains | strays | lags, 0, state.idle + 1)
+    idle = jnp.where(falls | gains | (new_plan.rho > plan.rho), 0, state.idle + 1)
+    gives_up = (new_plan.rho > _huge(form)) | (idle >= _PATIENCE)
     refuted = shows_infeasibility(form, x, y, at) | (state.refuted & ~falls)
-    gives_up = (rho > huge) | (idle >= _PATIENCE)
-    runs_away = (largest(x) > huge) | (at.f < -huge * huge)
-    runs_away &= ~first & (at.f <= best.f) & (violations <= tolerances.optimality * at.rows).all()
-    status = jnp.select(
-        [
-            optimal & (state.warm | ~first),
-            first & ~at.finite & (iteration > 0),
-            runs_away,
-            gives_up & refuted & (best.infeasibility > 0),
-            gives_up,
-            iteration >= limit,
-        ],
-        [
-            Status.OPTIMAL,
-            Status.NOT_FINITE,
-            Status.UNBOUNDED,
-            Status.INFEASIBLE,
-            Status.STALLED,
-            Status.ITERATION_LIMIT,
-        ],
-        RUNNING,
-    ).astype(jnp.int32)
-    if T.debug:
-        jax.debug.print("{} ev={} f={:.10g} v={:.1e} stat={:.1e} row={:.1e} now={:.1e} rho={:.0e} scale={:.1e} solved={} oos={} stray={} ref={} |y|={:.1e} x={}", iteration, inner.evaluations, at.f, largest(violations), errors.stationarity, errors.row_error, now, rho, at.scale, inner.solved, inner.out_of_steps, strays, refuted, largest(y), x[:4])
+    runs_away = (largest(x) > jnp.maximum(_huge(form), 2 * largest(plan.x))) & (at.f <= best.f)
+    runs_away &= (violations <= tolerances.optimality * at.rows).all()
+    endings = {
+        Status.OPTIMAL: optimal & (state.warm | ~first),
+        Status.NOT_FINITE: first & ~at.finite & (iteration > 0),
+        Status.UNBOUNDED: runs_away | (errors.feasible & ~first & (at.f < -(_huge(form) ** 2))),
+        Status.INFEASIBLE: gives_up & refuted & (best.infeasibility > 0),
+        Status.STALLED: gives_up,
+        Status.ITERATION_LIMIT: iteration >= limit,
+    }
+    status = jnp.select(list(endings.values()), list(endings), RUNNING).astype(jnp.int32)
 
-    # Gradients keep any symmetry that the start has, and may so lead to a saddle point.
-    nudges = first & (~state.warm | ~at.finite)
+    # Gradients keep any symmetry that the start has, and may so lead to a saddle point. The same
+    # nudge takes a start off a point where a derivative is infinite.
     nudged = nearby(form, x, _NUDGE * jnp.where(x == 0, at.size, jnp.abs(x)))
-    origin = jnp.where(nudges, nudged, new_plan.x)
+    origin = jnp.where(first & (~state.warm | ~at.finite), nudged, new_plan.x)
 
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        problem = new_plan.problem
-        outcome = minimizer.minimize(form, problem, origin, carry[0].memory, rho != plan.rho)
+        problem, changed = new_plan.problem, new_plan.rho != plan.rho
+        outcome = minimizer.minimize(form, problem, origin, carry[0].memory, changed)
         return outcome, problem.excess(form, form.values(outcome.x)[1])[1]
 
-    skipped = inner._replace(x=origin, evaluations=jnp.int32(0)), y
     can_plan = at.finite | ~first
+    skipped = inner._replace(x=origin, evaluations=jnp.int32(0)), y
     outcome, new_y = rarely((status == RUNNING) & can_plan, minimize, skipped)
     evaluations = state.latest.evaluations + inner.evaluations + EVALUATIONS + ~first
     return State(
@@ -191,7 +167,33 @@ def step(
     )
 
 
-def _plan(
+def _next_plan(
+    form: StandardForm, state: State, at: Survey, errors: Errors, tolerances: Tolerances
+) -> tuple[Plan, Array]:
+    """The next subproblem, and whether it is the last one again with a larger penalty."""
+    inner, plan, violations = state.inner, state.plan, form.violations(at.r)
+    first = plan.rho == 0
+    excess = jnp.where(first, violations, plan.problem.excess(form, at.r)[0])
+    before, now = largest(plan.excess / plan.rows), largest(excess / plan.rows)
+
+    # With too small a penalty, the objective can outbid it far from the feasible set.
+    strays = ~first & (~at.finite | (largest(violations / plan.rows) > jnp.maximum(1, 2 * before)))
+    # The start's excess is no standard, and an unfinished subproblem is no fault of the penalty.
+    lags = ~errors.rows_acceptable & (now > _PROGRESS * before) & (state.latest.iteration > 0)
+    lags &= ~inner.out_of_steps | (now > errors.stationarity)
+    # Birgin & Martínez (2012): once the rows hold, a large penalty only hinders the inner loop.
+    too_stiff = errors.rows_acceptable & ~inner.solved & (plan.rho > _LEAST_PENALTY)
+    rho = jnp.select(
+        [first, strays | lags, too_stiff],
+        [_FIRST_PENALTY, _GROWTH * plan.rho, plan.rho / _GROWTH],
+        plan.rho,
+    )
+    stiffer = plan.problem._replace(penalty=_GROWTH * plan.problem.penalty)
+    fresh = _plan_at(form, inner.x, state.y, at, errors, excess, rho, tolerances)
+    return choose(strays, plan._replace(problem=stiffer, rho=rho), fresh), strays
+
+
+def _plan_at(
     form: StandardForm,
     x: Array,
     y: Array,
@@ -200,31 +202,37 @@ def _plan(
     excess: Array,
     rho: Array,
     tolerances: Tolerances,
-    huge: float,
 ) -> Plan:
     # Where a row's gradient vanishes, the distance to its limit is the only hint of its units.
     distance = jnp.minimum(jnp.abs(at.r - form.lo), jnp.abs(at.r - form.hi))
-    rows = jnp.maximum(at.rows, T.theta * jnp.where(jnp.isfinite(distance), distance, 0))
+    rows = jnp.maximum(at.rows, 0.1 * jnp.where(jnp.isfinite(distance), distance, 0))
     rows = jnp.where(rows > 0, rows, 1)
-    scale = jnp.where(largest(at.change) > 0, largest(at.change), 1)
-    penalty = rho / (jnp.where(at.rows > 0, at.norms / at.rows, scale**-0.5) * rows) ** 2
-    penalty = jnp.fmax(penalty, jnp.finfo(x.dtype).tiny)
-    y = jnp.clip(y, -huge * scale / rows, huge * scale / rows)
+    # Across each row, the penalty curves rho times as much as the objective does anywhere.
+    has_objective = largest(at.change) > 0
+    scale = jnp.where(has_objective, largest(at.change), 1)
+    curvature = largest(jnp.where(has_objective, at.change, 1) / at.size**2)
+    stiffness = jnp.where(at.rows > 0, curvature * (at.rows / at.norms) ** 2, scale)
+    safeguard = _huge(form) * scale / rows
+    y = jnp.clip(y, -safeguard, safeguard)
 
     # There is no use in solving a subproblem much better than its multipliers are known.
-    accuracy = jnp.clip(T.omega * largest(excess / rows), form.eps, 1e-2)
-    accuracy = jnp.where(jnp.isinf(errors.stationarity), 1e-2, accuracy)
+    accuracy = jnp.clip(0.1 * largest(excess / rows), form.eps, 1e-2)
     enough = jnp.where(errors.row_error <= tolerances.target, 0.5 * tolerances.target, 0)
     problem = Subproblem(
         y=y,
-        penalty=penalty,
-        lower=jnp.maximum(form.lower, x - T.reach * at.size),
-        upper=jnp.minimum(form.upper, x + T.reach * at.size),
+        penalty=jnp.fmax(rho * stiffness / rows**2, jnp.finfo(x.dtype).tiny),
+        lower=jnp.maximum(form.lower, x - _REACH * at.size),
+        upper=jnp.minimum(form.upper, x + _REACH * at.size),
         size=at.size,
         tolerance=jnp.maximum(accuracy * at.scale / at.size, enough * errors.slope),
         noise=ROUNDING * form.eps * (jnp.abs(at.f) + scale + jnp.abs(y) @ (jnp.abs(at.r) + rows)),
     )
     return Plan(problem, x, rho, rows, excess)
+
+
+def _huge(form: StandardForm) -> float:
+    """What counts as infinite for a variable, and for a relative multiplier or penalty."""
+    return 1e20 if form.eps < 1e-12 else 1e10
 
 
 def _is_better(new: Point, best: Point, finite: Array, margin: Array) -> Array:

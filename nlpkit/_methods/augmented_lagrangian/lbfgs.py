@@ -17,11 +17,10 @@ from nlpkit._methods.augmented_lagrangian.subproblem import (
     Subproblem,
     Trial,
 )
-from nlpkit._methods.augmented_lagrangian.tune import T
 from nlpkit._methods.control import largest, take
 from nlpkit._model.form import StandardForm
 
-_PAIRS = T.mem
+_PAIRS = 10
 _PATIENCE = 50  # steps without progress, after which only rounding is left
 _NEAR_BOUND = 1e-3  # of a variable's size
 
@@ -69,7 +68,7 @@ class ProjectedLBFGS:
             return _State(new, memory, record, error <= 1, stuck, state.steps + 1, evaluations)
 
         at, zero = problem.evaluate(form, x), jnp.int32(0)
-        memory = memory._replace(count=jnp.where(changed & (T.keep == 0), 0, memory.count))
+        memory = memory._replace(count=jnp.where(changed, 0, memory.count))
         record = Record(at.value, problem.error(at), zero)
         state = _State(at, memory, record, record.error == 0, jnp.isinf(at.value), zero, zero + 1)
         state = lax.while_loop(goes_on, step, state)
@@ -122,12 +121,11 @@ def _remember(memory: Memory, s: Array, y: Array, free: Array) -> Memory:
     changes = lax.dynamic_update_index_in_dim(memory.changes, y, row, 0)
 
     # The diagonal of the BFGS update of a diagonal Hessian, scaled to fit the pair first. It
-    # learns the variables' units (Gilbert & Lemaréchal, 1989, formula 4.9).
+    # learns the variables' units (Gilbert & Lemaréchal, 1989).
     s, y = jnp.where(free, s, 0), jnp.where(free, y, 0)
     curvature = s @ y
     fitted = memory.diagonal * (curvature / (y @ (memory.diagonal * y)))
     share = s * (s / fitted)
     diagonal = fitted / (1 - share / share.sum() + fitted * y * (y / curvature))
-    diagonal = jnp.where(T.diag > 0, diagonal, fitted)
     usable = (curvature > 0) & (diagonal > 0) & jnp.isfinite(diagonal)
     return Memory(steps, changes, memory.count + 1, jnp.where(usable, diagonal, memory.diagonal))

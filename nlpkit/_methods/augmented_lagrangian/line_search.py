@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.augmented_lagrangian.subproblem import Subproblem, Trial
-from nlpkit._methods.augmented_lagrangian.tune import T
 from nlpkit._methods.control import choose
 from nlpkit._model.form import StandardForm
 
@@ -56,7 +55,7 @@ def search(
         change = jnp.where(hidden, (promised + trial.gradient @ move) / 2, change)
         descends = (promised < 0) & (change <= _DECREASE * promised)
         short, long = choose(descends, (end, state.long), (state.short, end))
-        flattens = end.slope >= T.wolfe * first_slope
+        flattens = end.slope >= _CURVATURE * first_slope
         done = (descends & flattens) | (move == 0).all()
         best = choose(descends, trial, state.best)
         shy = state.shy | jnp.isinf(trial.value)

@@ -45,7 +45,7 @@ class Survey(NamedTuple):
     change: Array  # (n,) in f, due to each variable
     scale: Array  # the largest such change in f or in the Lagrangian
     rows: Array  # (m,) the change in each row
-    norms: Array
+    norms: Array  # (m,) of each row's gradient
 
     @property
     def finite(self) -> Array:
@@ -77,30 +77,22 @@ def examine(form: StandardForm, x: Array, y: Array) -> Survey:
     f, r, back = form.pullback(x)
     gradient, residual = back(one, none), back(one, y)
 
-    step = form.eps**0.5
+    step, movable = form.eps**0.5, form.lower < form.upper
     back_nearby = form.pullback(nearby(form, x, step * size))[2]
 
     def change(here: Array, there: Array) -> Array:
-        curvature = jnp.where(form.lower < form.upper, jnp.abs(there - here) / step, 0)
+        curvature = jnp.where(movable, jnp.abs(there - here) / step, 0)
         return size * jnp.maximum(jnp.abs(gradient), jnp.where(curvature < jnp.inf, curvature, 0))
 
     own = change(gradient, back_nearby(one, none))
     scale = jnp.maximum(largest(own), largest(change(residual, back_nearby(one, y))))
     # The transpose of a vector-Jacobian product is a Jacobian-vector product.
     product = jax.vjp(lambda y: back(0 * one, y), none)[1]
-    movable = form.lower < form.upper
     rows = row_norms(lambda v: product(v)[0], jnp.where(movable, size, 0))
-    from nlpkit._methods.augmented_lagrangian.tune import T
-    h = own / size**2
-    typical = jnp.where(largest(own) > 0, largest(own), 1)
-    cols = jnp.where(T.metric == 1, 1 / jnp.sqrt(jnp.where(largest(h) > 0, largest(h), 1)), size / jnp.sqrt(typical))
-    cols = jnp.where(T.metric == 2, size / jnp.sqrt(jnp.where(own > 1e-8 * typical, own, typical)), cols)
-    cols = jnp.where(T.metric == 3, 1 / jnp.sqrt(jnp.where(largest(h) > 0, h.sum() / (h > 0).sum(), 1)), cols)
-    curved = jnp.abs(back_nearby(one, none) - gradient) > 1e-3 * step * jnp.abs(gradient)
-    hmax = jnp.where(largest(h) > 0, largest(h), 1)
-    cols = jnp.where(T.metric == 4, 1 / jnp.sqrt(jnp.where(curved, jnp.maximum(h, 1e-8 * hmax), hmax)), cols)
-    norms = row_norms(lambda v: product(v)[0], jnp.where(movable, cols, 0))
-    return Survey(f, r, gradient, residual, size, own, jnp.where(largest(own) > 0, scale, 1), rows, norms)
+    norms = row_norms(lambda v: product(v)[0], movable.astype(x.dtype))
+    # With no objective to speak of, the multipliers must go to zero and cannot set the scale.
+    scale = jnp.where(largest(own) > 0, scale, 1)
+    return Survey(f, r, gradient, residual, size, own, scale, rows, norms)
 
 
 def measure_errors(
