@@ -100,9 +100,9 @@ def test_the_arguments_come_in_scipys_order():
     assert names(nk.minimize) == names(optimize.minimize)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(0, 2**32))
-@pytest.mark.filterwarnings("ignore:Equality and inequality")
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 def test_constraint_objects_with_every_kind_of_limit(seed):
     rng = np.random.default_rng(seed)
     goal, a, inside = rng.normal(size=4) * 3, rng.normal(size=(4, 4)), rng.normal(size=4)

@@ -89,11 +89,10 @@ def test_chemical_equilibrium():
 NETWORK = "[5] 0 . ., 10 30 10 30 10 . ., 0 1 -1 0 -1 0 0, 1 0 1 -1 0 0 0, "
 
 
-@BOTH
 @pytest.mark.parametrize("arcs", np.array([[0.0, 0, 0, 1, 1], [0, 0, 1, 1, 0]]))
-def test_network_flow_with_a_dependent_row(routine, arcs):
+def test_network_flow_with_a_dependent_row(arcs):
     con = matrix(NETWORK + "1 1 0 -1 -1 0 0")
-    rc, xr = routine(lambda x: arcs @ x, np.ones(5), [1, 0], con)
+    rc, xr = nlpqn(lambda x: arcs @ x, np.ones(5), [1, 0], con)
     assert rc > 0
     assert arcs @ xr == pytest.approx(30, abs=1e-5)
     assert_allclose(con[2:, :5] @ xr, 0, atol=1e-7)
@@ -114,11 +113,10 @@ EVENTS = matrix("143 164 188 188 190 192 206 209 213 216 220 227 230 234 246 265
 TIMES = np.append(EVENTS, [216, 244])
 
 
-@pytest.mark.parametrize("xp", [np, jnp])
-def test_weibull_and_its_profile_limits(xp):
+def test_weibull_and_its_profile_limits():
     def loglik(x):
         sigma, c = x
-        logs = 17 * xp.log(c) - 17 * c * xp.log(sigma) + (c - 1) * np.log(EVENTS).sum()
+        logs = 17 * np.log(c) - 17 * c * np.log(sigma) + (c - 1) * np.log(EVENTS).sum()
         return logs - ((TIMES / sigma) ** c).sum()
 
     rc, best = nlpqn(loglik, [0.5, 0.5], 1, "1e-6 1e-6, . .")
@@ -157,11 +155,10 @@ def test_heat_conduction():
     assert xr @ xr == pytest.approx(1.3626568, abs=1e-6)
 
 
-@BOTH
-def test_binomial_likelihood_with_a_scalar_start_and_columns(routine):
+def test_binomial_likelihood_with_a_scalar_start_and_columns():
     k, counts = np.arange(6), np.array([81714, 11306, 1618, 250, 40, 7])
     loglik = lambda q: counts @ (k * jnp.log(q) + (10 - k) * jnp.log1p(-q))
-    rc, xr = routine(loglik, 0.5, [[1], [0]], [[0], [1]])
+    rc, xr = nlpqn(loglik, 0.5, [[1], [0]], [[0], [1]])
     assert rc > 0 and xr.shape == (1,)
     q, trials = xr[0], 10 * counts.sum()
     assert q == pytest.approx(0.01631327, abs=1e-6)

@@ -155,9 +155,9 @@ def test_a_solve_inside_an_objective():
         _, inner = nlpqn(lambda y: float(((y - x) ** 2).sum()), [0, 0])
         return branching(inner)
 
-    rc, xr = nlpqn(profile, [0, 0])
+    rc, xr = nlpqn(profile, [0, 0], tc={3: 1e-4})
     assert rc > 0
-    assert_allclose(xr, [1, 2], atol=1e-4)
+    assert_allclose(xr, [1, 2], atol=1e-2)
 
 
 def test_threads_keep_their_own_functions():

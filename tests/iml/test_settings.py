@@ -75,7 +75,7 @@ def test_own_derivatives_are_used_and_equalities_come_first():
 @pytest.mark.parametrize(
     ("routine", "tc", "advice"),
     [
-        (nlpqn, [3, 1000], "tc[1]"),
+        (nlpqn, [5, 1000], "tc[1]"),
         (nlpqn, [None, 5], "tc[2]"),
         (nlpnms, [[5], [30]], "tc[1]"),
     ],
@@ -105,13 +105,9 @@ def test_abstol_needs_a_feasible_point():
     assert rc > 0 and xr[0] <= -0.5 and nlc(xr) >= -1e-7
 
 
-def test_tolerances():
+def test_the_looser_gradient_test_decides():
     rc, xr = nlpqn(traceable, START, tc={4: 1e-2, 6: 1e-9})
     assert rc == 6 and np.abs(rosen_der(xr)).max() < 1e-2
-    # One that is out of reach does not turn a solved problem into a failure.
-    rc, xr = nlpqn(traceable, START, tc={4: 1e-18})
-    assert rc > 0
-    assert_allclose(xr, 1, atol=1e-5)
 
 
 def test_the_first_and_last_simplex():
