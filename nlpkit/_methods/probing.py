@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_PROBES = 8
+# With 8, the two entries of one row in 256 would cancel in every probe.
+_PROBES = 32
 
 
 def pattern(like: Array, seed: Array | int) -> Array:
@@ -22,12 +23,12 @@ def pattern(like: Array, seed: Array | int) -> Array:
     return uniform + jnp.where(uniform < 0, -0.75, 0.75).astype(like.dtype)
 
 
-def row_norms(product: Callable[[Array], Array], columns: Array) -> Array:
+def row_norms(product: Callable[[Array], Array], columns: Array, probes: int = _PROBES) -> Array:
     """Roughly the 2-norm of each row of A @ diag(columns), or 0 where that is not finite."""
 
     def add(seed: Array, total: Array) -> Array:
-        return jnp.hypot(total, product(columns * pattern(columns, seed)))
+        return total + product(columns * pattern(columns, seed)) ** 2
 
     zeros = jnp.zeros_like(jax.eval_shape(product, columns))
-    norms = lax.fori_loop(0, _PROBES, add, zeros) / _PROBES**0.5
+    norms = jnp.sqrt(lax.fori_loop(0, probes, add, zeros) / probes)
     return jnp.where(jnp.isfinite(norms), norms, 0)

@@ -4,7 +4,7 @@ It follows Birgin & Martínez, Practical Augmented Lagrangian Methods for
 Constrained Optimization (2014), except that the scaling is measured afresh at every iterate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -177,7 +177,8 @@ def _next_plan(
     before, now = largest(plan.excess / plan.rows), largest(excess / plan.rows)
 
     # With too small a penalty, the objective can outbid it far from the feasible set.
-    strays = ~first & (~at.finite | (largest(violations / plan.rows) > jnp.maximum(1, 2 * before)))
+    far = jnp.maximum(1, 2 * _distance(form, plan.excess, plan.rows))
+    strays = ~first & (~at.finite | (_distance(form, violations, plan.rows) > far))
     # The start's excess is no standard, and an unfinished subproblem is no fault of the penalty.
     lags = ~errors.rows_acceptable & (now > _PROGRESS * before) & (state.latest.iteration > 0)
     lags &= ~inner.out_of_steps | (now > errors.stationarity)
@@ -215,8 +216,12 @@ def _plan_at(
     safeguard = _huge(form) * scale / rows
     y = jnp.clip(y, -safeguard, safeguard)
 
-    # There is no use in solving a subproblem much better than its multipliers are known.
-    accuracy = jnp.clip(0.1 * largest(excess / rows), form.eps, 1e-2)
+    # There is no use in solving a subproblem much better than its multipliers are known. A row
+    # can add up the errors of all n variables, and that must not be taken for a weak penalty.
+    # While no row is violated that says nothing, so one subproblem gains at most three digits.
+    residual = largest((at.residual - errors.z) * at.size) / at.scale
+    accuracy = jnp.maximum(0.1 * _distance(form, excess, rows), 1e-3 * residual)
+    accuracy = jnp.clip(accuracy, form.eps, 1e-2)
     enough = jnp.where(errors.row_error <= tolerances.target, 0.5 * tolerances.target, 0)
     problem = Subproblem(
         y=y,
@@ -228,6 +233,11 @@ def _plan_at(
         noise=ROUNDING * form.eps * (jnp.abs(at.f) + scale + jnp.abs(y) @ (jnp.abs(at.r) + rows)),
     )
     return Plan(problem, x, rho, rows, excess)
+
+
+def _distance(form: StandardForm, excess: Array, rows: Array) -> Array:
+    """About how many sizes a typical variable must move to remove this excess."""
+    return jnp.linalg.norm(excess / rows) / form.n**0.5
 
 
 def _huge(form: StandardForm) -> float:

@@ -88,7 +88,7 @@ def examine(form: StandardForm, x: Array, y: Array) -> Survey:
     scale = jnp.maximum(largest(own), largest(change(residual, back_nearby(one, y))))
     # The transpose of a vector-Jacobian product is a Jacobian-vector product.
     product = jax.vjp(lambda y: back(0 * one, y), none)[1]
-    rows = row_norms(lambda v: product(v)[0], jnp.where(movable, size, 0))
+    rows = row_norms(lambda v: product(v)[0], jnp.where(movable, size, 0), probes=8)
     norms = row_norms(lambda v: product(v)[0], movable.astype(x.dtype))
     # With no objective to speak of, the multipliers must go to zero and cannot set the scale.
     scale = jnp.where(largest(own) > 0, scale, 1)
