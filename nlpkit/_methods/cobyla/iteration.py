@@ -37,7 +37,7 @@ class State(NamedTuple):
     stretch: Array
     prices: Array
     multipliers: Multipliers
-    guess: Array  # at the subproblem's working set
+    last: Step  # the latest trust-region step
     variation: Array  # the least of each function at the end of any rho
     best: Point  # the lowest feasible point seen, or else the least infeasible
     status: Array
@@ -64,6 +64,7 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
     def keep_better(best: Point, point: Point) -> tuple[Point, None]:
         return termination.better(form, best, point, 0.0), None
 
+    none, no = jnp.zeros_like(form.lo), jnp.bool(False)
     rho, inf = jnp.asarray(FIRST_STEP, zero.dtype), jnp.asarray(jnp.inf, zero.dtype)
     status = jnp.where(jnp.isfinite(start.values).all(), RUNNING, Status.NOT_FINITE)
     used_up = (status == RUNNING) & (probes.evaluations >= limits.evaluations)
@@ -73,9 +74,9 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
         region=Region.of(rho, rho),
         scales=Scales.of(probes),
         stretch=zero + 1,
-        prices=jnp.zeros_like(form.lo),
-        multipliers=Multipliers(jnp.zeros_like(form.lo), zero, inf),
-        guess=jnp.zeros(form.m + form.n, zero.dtype),
+        prices=none,
+        multipliers=Multipliers(none, zero, inf),
+        last=Step(zero, none, no, no, jnp.append(none, zero)),
         variation=jnp.full_like(start.values, jnp.inf),
         best=lax.scan(keep_better, start, Point(points, probes.table))[0],
         status=jnp.where(used_up, Status.ITERATION_LIMIT, status).astype(jnp.int32),
@@ -140,13 +141,13 @@ def _solve_models(form: StandardForm, state: State) -> tuple[State, Model, Step]
     model = model.bent(sizes[:, None] * memory.matrix * sizes)
 
     prices = merit.with_floor(form, state.prices, model, values)
-    trust = trust_region_step(form, model, values[1:], prices, radius, state.guess)
-    y = jnp.where(trust.consistent, trust.y, state.multipliers.y)
+    trust = trust_region_step(form, model, values[1:], prices, radius, state.last)
+    y = jnp.where(trust.consistent | trust.conflict, trust.y, state.multipliers.y)
     state = state._replace(
         memory=memory,
         prices=merit.reprice(form, prices, model, values, trust),
         multipliers=termination.estimate_multipliers(model, y, radius),
-        guess=trust.guess,
+        last=trust,
     )
     return state, model, trust
 

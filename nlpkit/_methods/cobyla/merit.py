@@ -31,7 +31,7 @@ def relief(form: StandardForm, prices: Array, values: Array, change: Array) -> A
 def with_floor(form: StandardForm, prices: Array, model: Model, values: Array) -> Array:
     """Make no row's violation negligible beside the objective or another violated row."""
     r, slopes = values[1:], model.slopes
-    level = jnp.where(largest(model.gradient) > 0, largest(model.gradient), 1)
+    level = jnp.where(largest(model.secant) > 0, largest(model.secant), 1)
     level = jnp.maximum(level, largest(prices * slopes * (form.violations(r) > 0)))
     distance = jnp.minimum(jnp.abs(r - form.lo), jnp.abs(r - form.hi))
     scales = jnp.maximum(slopes, distance)
@@ -47,9 +47,15 @@ def reprice(form: StandardForm, prices: Array, model: Model, values: Array, step
     the step lowers the model's merit, which is Powell's rule.
     """
     wanted = jnp.maximum(_DECAY * prices, _MARGIN * jnp.abs(step.y))
-    prices = with_floor(form, jnp.where(step.consistent, wanted, prices), model, values)
+    # In a conflict a multiplier stops at its price, except on a linear row that is held fast.
+    underpriced = step.conflict & (jnp.abs(step.y) > 1.01 * prices)
+    prices = jnp.where(step.consistent | underpriced, wanted, prices)
+    prices = with_floor(form, prices, model, values)
     change = model.change(step.d)
     relieved = relief(form, prices, values, change)
     noise = prices @ jnp.where(form.violations(values[1:]) > 0, model.rounding[1:], 0)
-    needed = jnp.where(relieved > noise, change[0] / relieved, 0)
+    # In a conflict the step ignores the objective, so the merit must all but ignore it too. The
+    # curvature then comes from the prices, and must not drive them up in turn.
+    cost = jnp.where(step.conflict, 20 * jnp.abs(model.secant @ step.d), change[0])
+    needed = jnp.where(relieved > noise, cost / relieved, 0)
     return prices * jnp.maximum(1, _MARGIN * needed)

@@ -50,6 +50,7 @@ class Model(NamedTuple):
     room: tuple[Array, Array]  # the bounds, as limits on a step
     edges: Array  # (n, n) the step to each vertex
     normals: Array  # (n, n) `normals @ d` is the step d as a combination of the edges
+    secant: Array  # the gradient of the plane through the objective's values
     gradient: Array
     jacobian: Array
     curvature: Array  # of the Lagrangian; the objective's model carries all of it
@@ -68,7 +69,7 @@ class Model(NamedTuple):
     def bent(self, curvature: Array) -> "Model":
         """A linear model given some curvature, and tilted so that it still interpolates."""
         bends = ((self.edges @ curvature) * self.edges).sum(axis=1) / 2
-        return self._replace(gradient=self.gradient - bends @ self.normals, curvature=curvature)
+        return self._replace(gradient=self.secant - bends @ self.normals, curvature=curvature)
 
 
 def interpolate(form: StandardForm, simplex: Simplex, sizes: Array) -> Model:
@@ -84,6 +85,7 @@ def interpolate(form: StandardForm, simplex: Simplex, sizes: Array) -> Model:
         room=((form.lower - x) / sizes, (form.upper - x) / sizes),
         edges=edges,
         normals=normals,
+        secant=slopes[0],
         gradient=slopes[0],
         jacobian=slopes[1:],
         curvature=jnp.zeros_like(edges),

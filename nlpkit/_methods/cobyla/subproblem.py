@@ -23,13 +23,18 @@ class Step(NamedTuple):
     d: Array
     y: Array  # the rows' multipliers, in the user's units
     consistent: Array  # whether the step satisfies the linear models
+    conflict: Array  # whether the rows pull against each other, so that y is their prices
     guess: Array  # at the next subproblem's working set
 
 
 def trust_region_step(
-    form: StandardForm, model: Model, r: Array, prices: Array, radius: Array, guess: Array
+    form: StandardForm, model: Model, r: Array, prices: Array, radius: Array, last: Step
 ) -> Step:
-    """`prices` weigh the rows against each other when they cannot all be satisfied."""
+    """`prices` weigh the rows against each other when they cannot all be satisfied.
+
+    While the rows are in conflict, the model's curvature is that of their priced violation. The
+    first stage then uses it, or it would zigzag towards the least infeasible point.
+    """
     n, m, eps = form.n, form.m, float(jnp.finfo(r.dtype).eps)
     zero = jnp.zeros(n, r.dtype)
 
@@ -38,10 +43,13 @@ def trust_region_step(
     rows, units = model.jacobian / slopes[:, None], slopes * radius
     lo, hi, noise = (form.lo - r) / units, (form.hi - r) / units, model.rounding[1:] / units
     scale = _positive(jnp.maximum(largest(model.gradient), radius * largest(model.curvature)))
-    prices = prices * model.slopes / _positive(largest(prices * model.slopes))
+    top = _positive(largest(prices * model.slopes))
+    prices = prices * model.slopes / top
     accuracy = jnp.minimum(100 * (form.eps / radius + eps), 1e-3)
 
     firm = eps**-0.4  # a price that is as good as infinite, yet leaves most of the digits
+    weight = jnp.where(last.conflict, firm / top, 0)
+    bend, tilt = weight * radius * model.curvature, weight * (model.gradient - model.secant)
     violated = (lo > noise) | (hi < -noise)
     # A linear row's model is exact, so once the row holds it is never traded for another.
     hard = (jnp.arange(m) < len(form.linear)) & ~violated
@@ -66,30 +74,47 @@ def trust_region_step(
         return rows @ d < lo - margin, rows @ d > hi + margin
 
     def stage(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, first, _, _ = carry
+        number, first, forces, _, _ = carry
         below, above = unmet(first)
         relaxed = jnp.where(below, rows @ first, lo), jnp.where(above, rows @ first, hi)
         problem = choose(
             number == 1,
-            qp(jnp.eye(n, dtype=r.dtype), zero, (lo, hi), firm * prices + eps, _FIRST_STAGE),
+            qp(jnp.eye(n, dtype=r.dtype) + bend, tilt, (lo, hi), firm * prices + eps, _FIRST_STAGE),
             qp(model.curvature * (radius / scale), model.gradient / scale, relaxed, firm, 1.0),
         )
-        answer = solve_qp(problem, jnp.where(number == 1, 0, guess), accuracy)
-        return number + 1, jnp.where(number == 1, answer.d, first), answer.d, answer.y
+        answer = solve_qp(problem, jnp.where(number == 1, 0, last.guess), accuracy)
+        first, forces = choose(number == 1, (answer.d, answer.y[:m]), (first, forces))
+        return number + 1, first, forces, answer.d, answer.y
 
     # The stages are passes of one loop, so that the QP solver is compiled once.
-    start = (jnp.where(violated.any(), 1, 2).astype(jnp.int32), zero, zero, guess)
-    _, first, d, y = lax.while_loop(lambda carry: carry[0] <= 2, stage, start)
+    start = (
+        jnp.where(violated.any(), 1, 2).astype(jnp.int32),
+        zero,
+        jnp.zeros_like(r),
+        zero,
+        last.guess,
+    )
+    _, first, forces, d, y = lax.while_loop(lambda carry: carry[0] <= 2, stage, start)
     below, above = unmet(first)
     finite = jnp.isfinite(d).all() & jnp.isfinite(y).all()
     d, y = jnp.where(finite, jnp.clip(d, -1, 1), 0), jnp.where(finite, y, 0)
-    has_slope = largest(model.gradient) > 0  # or else the multipliers are the QP's own doing
+    has_slope = largest(model.secant) > 0  # or else the multipliers are the QP's own doing
+    # With nothing in its way, the first stage would gain about the sum of the prices.
+    consistent = ~(below | above).any()
+    gained = prices @ (_outside(0, lo, hi) - _outside(rows @ first, lo, hi))
+    conflict = ~consistent & (last.conflict | (gained < 0.25 * prices @ (below | above)))
+    multipliers = jnp.where(conflict, forces * top / firm, jnp.where(has_slope, y[:m] * scale, 0))
     return Step(
         d=jnp.clip(d * radius, *model.room),
-        y=jnp.where(has_slope & (model.slopes > 0), y[:m] * scale / slopes, 0),
-        consistent=finite & ~(below | above).any(),
+        y=jnp.where(finite & (model.slopes > 0), multipliers / slopes, 0),
+        consistent=finite & consistent,
+        conflict=finite & conflict,
         guess=y,
     )
+
+
+def _outside(value: Array | float, lo: Array, hi: Array) -> Array:
+    return jnp.maximum(jnp.maximum(lo - value, value - hi), 0)
 
 
 def _positive(scale: Array) -> Array:
