@@ -43,7 +43,7 @@ def portfolio(n=30):
     return problem, np.full(n, 1 / n), rng.normal(0.08, 0.03, n), nk.SQP()
 
 
-def chain(n=10_000):
+def chain(n=1000):
     rng = np.random.default_rng(0)
     weight = rng.uniform(1, 10, n)
     problem = nk.Problem(

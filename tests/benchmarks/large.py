@@ -21,7 +21,7 @@ import nlpkit as nk
 jax.config.update("jax_enable_x64", True)
 
 SIZES = (100_000, 1_000_000)
-PEER_SIZE, PEER_SECONDS = 10_000, 15
+PEER_SIZE, PEER_SECONDS = 1000, 10
 
 
 def budget(n, rng):

@@ -13,7 +13,10 @@ from numpy.testing import assert_allclose
 import nlpkit as nk
 
 # These programs run for microseconds, so compiling is the whole cost.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+QUICKLY = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICKLY["xla_cpu_use_fusion_emitters"] = False
+jit = functools.partial(jax.jit, compiler_options=QUICKLY)
 DENSE_AND_MATRIX_FREE = [nk.SQP(), nk.AugmentedLagrangian()]
 
 

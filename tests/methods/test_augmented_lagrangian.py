@@ -16,7 +16,10 @@ import nlpkit as nk
 
 METHOD = nk.AugmentedLagrangian()
 # These programs run for moments, so compiling is the whole cost.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+QUICKLY = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICKLY["xla_cpu_use_fusion_emitters"] = False
+jit = functools.partial(jax.jit, compiler_options=QUICKLY)
 
 
 def solver(problem, method=METHOD):

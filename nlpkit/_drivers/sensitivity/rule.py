@@ -41,9 +41,12 @@ class _Setting:
     method: Method
 
     def conditions(self, data: Data) -> Conditions:
+        return Conditions(standard_form(self.model, data, "exact"), self.can_forward)
+
+    @property
+    def can_forward(self) -> bool:
         nodes = self.model.nodes(("objective", "gradient", "nlc", "jacnlc", "comparisons"))
-        can_forward = "custom_vjp_call" not in self.model.graph.primitives(nodes)
-        return Conditions(standard_form(self.model, data, "exact"), can_forward)
+        return "custom_vjp_call" not in self.model.graph.primitives(nodes)
 
     @property
     def algebra(self) -> Algebra:
@@ -90,7 +93,7 @@ def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Ans
     with full_precision():
         start = jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)])
         point = polish(setting.conditions(fixed), setting.algebra, start, solved)
-        return jvp(follow, data, data_dot)
+        return jvp(follow, data, data_dot, setting.can_forward)
 
 
 def _follow(setting: _Setting, data: Data, point: Polished) -> tuple[Array, Array, Array, Array]:

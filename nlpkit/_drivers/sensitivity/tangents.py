@@ -23,15 +23,24 @@ def moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def jvp(function: Callable[[T], Any], primal: T, tangent: T) -> tuple[Any, Any]:
-    """`jax.jvp` along the leaves that move. The others may have no derivative, as sqrt(0)."""
+def jvp(
+    function: Callable[[T], Any], primal: T, tangent: T, can_forward: bool = True
+) -> tuple[Any, Any]:
+    """`jax.jvp` along the leaves that move. The others may have no derivative, as sqrt(0).
+
+    A function that has only a reverse-mode rule is transposed twice.
+    """
     leaves, tree = jax.tree.flatten(primal)
     moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangent)) if moves(dot)}
 
     def of_moving(values: dict[int, Array]) -> Any:
         return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    values = {i: leaves[i] for i in moving}
+    if can_forward:
+        return jax.jvp(of_moving, (values,), (moving,))
+    out, back = jax.vjp(of_moving, values)
+    return out, jax.vjp(back, jax.tree.map(jnp.zeros_like, out))[1]((moving,))[0]
 
 
 def batched_with(values: T, others: Any) -> T:
