@@ -27,6 +27,14 @@ class Step(NamedTuple):
     guess: Array  # at the next subproblem's working set
 
 
+class _Stages(NamedTuple):
+    number: Array  # of the next stage
+    first: Array  # the first stage's step
+    forces: Array  # and its multipliers
+    d: Array
+    y: Array
+
+
 def trust_region_step(
     form: StandardForm, model: Model, r: Array, prices: Array, radius: Array, last: Step
 ) -> Step:
@@ -73,28 +81,24 @@ def trust_region_step(
         margin = noise + accuracy * largest(d)
         return rows @ d < lo - margin, rows @ d > hi + margin
 
-    def stage(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, first, forces, _, _ = carry
-        below, above = unmet(first)
-        relaxed = jnp.where(below, rows @ first, lo), jnp.where(above, rows @ first, hi)
+    def stage(done: _Stages) -> _Stages:
+        below, above = unmet(done.first)
+        relaxed = jnp.where(below, rows @ done.first, lo), jnp.where(above, rows @ done.first, hi)
+        is_first = done.number == 1
         problem = choose(
-            number == 1,
+            is_first,
             qp(jnp.eye(n, dtype=r.dtype) + bend, tilt, (lo, hi), firm * prices + eps, _FIRST_STAGE),
             qp(model.curvature * (radius / scale), model.gradient / scale, relaxed, firm, 1.0),
         )
-        answer = solve_qp(problem, jnp.where(number == 1, 0, last.guess), accuracy)
-        first, forces = choose(number == 1, (answer.d, answer.y[:m]), (first, forces))
-        return number + 1, first, forces, answer.d, answer.y
+        guess = jnp.where(is_first, 0, last.guess)
+        answer = solve_qp(problem, guess, accuracy)  # type: ignore[arg-type]
+        first, forces = choose(is_first, (answer.d, answer.y[:m]), (done.first, done.forces))
+        return _Stages(done.number + 1, first, forces, answer.d, answer.y)
 
     # The stages are passes of one loop, so that the QP solver is compiled once.
-    start = (
-        jnp.where(violated.any(), 1, 2).astype(jnp.int32),
-        zero,
-        jnp.zeros_like(r),
-        zero,
-        last.guess,
-    )
-    _, first, forces, d, y = lax.while_loop(lambda carry: carry[0] <= 2, stage, start)
+    number = jnp.where(violated.any(), 1, 2).astype(jnp.int32)
+    start = _Stages(number, zero, jnp.zeros_like(r), zero, last.guess)
+    _, first, forces, d, y = lax.while_loop(lambda done: done.number <= 2, stage, start)
     below, above = unmet(first)
     finite = jnp.isfinite(d).all() & jnp.isfinite(y).all()
     d, y = jnp.where(finite, jnp.clip(d, -1, 1), 0), jnp.where(finite, y, 0)
