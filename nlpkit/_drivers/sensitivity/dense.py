@@ -91,7 +91,7 @@ def _pivoted_qr(columns: Array) -> tuple[Array, Array, Array]:
     n, m = columns.shape
     if m == 0:
         return jnp.eye(n, dtype=columns.dtype), columns[:0], jnp.zeros(0, jnp.int32)
-    basis, triangle, order = qr(columns, pivoting=True)
+    basis, triangle, order = qr(columns, mode="full", pivoting=True)
     return basis, triangle[: min(n, m), : min(n, m)], order
 
 

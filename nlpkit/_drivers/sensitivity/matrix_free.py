@@ -69,7 +69,7 @@ class _Lanczos(NamedTuple):
     beta: Array
     residual: Array  # its norm, with a sign
     exhausted: Array
-    count: Array
+    products: Array
 
 
 def minres(product: Product, b: Array, tolerance: Array, flat: float) -> Array:
@@ -81,7 +81,7 @@ def minres(product: Product, b: Array, tolerance: Array, flat: float) -> Array:
     limit = min(20 * b.size + 100, _MOST_PRODUCTS)
 
     def goes_on(state: _Lanczos) -> Array:
-        return (jnp.abs(state.residual) > tolerance) & ~state.exhausted & (state.count < limit)
+        return (jnp.abs(state.residual) > tolerance) & ~state.exhausted & (state.products < limit)
 
     def step(state: _Lanczos) -> _Lanczos:
         (v, older_v), (d, older_d) = state.vectors, state.directions
@@ -108,7 +108,7 @@ def minres(product: Product, b: Array, tolerance: Array, flat: float) -> Array:
             beta=beta,
             residual=-new_s * state.residual,
             exhausted=exhausted,
-            count=state.count + 1,
+            products=state.products + 1,
         )
 
     norm, zeros = jnp.linalg.norm(b), jnp.zeros_like(b)

@@ -34,7 +34,8 @@ def jvp(
     moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangent)) if moves(dot)}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(tree, merged))
 
     values = {i: leaves[i] for i in moving}
     if can_forward:

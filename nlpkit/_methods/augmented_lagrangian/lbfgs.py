@@ -30,7 +30,7 @@ class Memory(NamedTuple):
 
     steps: Array
     changes: Array  # in the gradient
-    count: Array
+    stored: Array
     diagonal: Array  # the inverse Hessian that the pairs correct
 
 
@@ -61,14 +61,14 @@ class ProjectedLBFGS:
             new, moved, evaluations = search(form, problem, at, direction)
             error = problem.error(new)
             record = state.record.after(new.value, error, problem.noise)
-            stuck = (~moved & (memory.count == 0)) | (record.age >= _PATIENCE)
+            stuck = (~moved & (memory.stored == 0)) | (record.age >= _PATIENCE)
             memory = _remember(memory, new.x - at.x, new.gradient - at.gradient, free)
-            memory = memory._replace(count=jnp.where(moved, memory.count, 0))
+            memory = memory._replace(stored=jnp.where(moved, memory.stored, 0))
             evaluations += state.evaluations
             return _State(new, memory, record, error <= 1, stuck, state.steps + 1, evaluations)
 
         at, zero = problem.evaluate(form, x), jnp.int32(0)
-        memory = memory._replace(count=jnp.where(changed, 0, memory.count))
+        memory = memory._replace(stored=jnp.where(changed, 0, memory.stored))
         record = Record(at.value, problem.error(at), zero)
         state = _State(at, memory, record, record.error == 0, jnp.isinf(at.value), zero, zero + 1)
         state = lax.while_loop(goes_on, step, state)
@@ -80,7 +80,7 @@ def _direction(problem: Subproblem, at: Trial, memory: Memory) -> tuple[Array, A
     """Also which variables are free, and the memory with a first diagonal if it had none."""
     gradient = problem.projected_gradient(at)
     cautious = 0.1 / largest(gradient / problem.size)
-    diagonal = jnp.where(memory.count == 0, cautious, memory.diagonal)
+    diagonal = jnp.where(memory.stored == 0, cautious, memory.diagonal)
     gap = jnp.where(at.gradient > 0, at.x - problem.lower, problem.upper - at.x)
     free = gap > jnp.minimum(_NEAR_BOUND * problem.size, diagonal * jnp.abs(at.gradient))
     memory = memory._replace(diagonal=diagonal)
@@ -90,10 +90,10 @@ def _direction(problem: Subproblem, at: Trial, memory: Memory) -> tuple[Array, A
 def _two_loop(memory: Memory, free: Array, gradient: Array) -> Array:
     """Nocedal & Wright, algorithm 7.4, on the free variables. A pair that does not curve
     upwards among them is left out."""
-    kept = jnp.minimum(memory.count, _PAIRS)
+    kept = jnp.minimum(memory.stored, _PAIRS)
 
     def pair(age: Array) -> tuple[Array, Array]:
-        row = (memory.count - 1 - age) % _PAIRS
+        row = (memory.stored - 1 - age) % _PAIRS
         return take(memory.steps, row), take(memory.changes, row)
 
     def backwards(age: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -116,7 +116,7 @@ def _two_loop(memory: Memory, free: Array, gradient: Array) -> Array:
 
 
 def _remember(memory: Memory, s: Array, y: Array, free: Array) -> Memory:
-    row = memory.count % _PAIRS
+    row = memory.stored % _PAIRS
     steps = lax.dynamic_update_index_in_dim(memory.steps, s, row, 0)
     changes = lax.dynamic_update_index_in_dim(memory.changes, y, row, 0)
 
@@ -128,4 +128,4 @@ def _remember(memory: Memory, s: Array, y: Array, free: Array) -> Memory:
     share = s * (s / fitted)
     diagonal = fitted / (1 - share / share.sum() + fitted * y * (y / curvature))
     usable = (curvature > 0) & (diagonal > 0) & jnp.isfinite(diagonal)
-    return Memory(steps, changes, memory.count + 1, jnp.where(usable, diagonal, memory.diagonal))
+    return Memory(steps, changes, memory.stored + 1, jnp.where(usable, diagonal, memory.diagonal))
