@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from nlpkit._drivers import loop
-from nlpkit._drivers.kernel import compile_for
+from nlpkit._drivers.kernel import compiled
 from nlpkit._drivers.monitor import Listener, check_options
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, as_guess, check_guess, check_method, flat_start
@@ -72,8 +72,7 @@ def solve(
     key = ("solve", method, guess[1] is None, traced, history, listens)
     if key not in model.programs:
         function = functools.partial(_solve, model, method, history)
-        as_kernel = not (traced or listens or model.host.in_use)
-        model.programs[key] = compile_for(function, data, guess, None, as_kernel=as_kernel)
+        model.programs[key] = jax.jit(function) if traced else compiled(function, model, once=True)
 
     def run(ticket: Array | None) -> Result:
         if traced or not model.host.in_use:

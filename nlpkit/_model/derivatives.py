@@ -16,6 +16,9 @@ from nlpkit._model.model import Data, Model
 _PARTS = ("objective", "blc", "nlc", "comparisons")
 _USER_DERIVATIVE = {"objective": "gradient", "nlc": "jacnlc"}
 
+_PARTLY_DEFINED = {"acos", "asin", "div", "log", "log1p", "pow", "rsqrt", "sqrt"}
+_FEW_VARIABLES = 16  # up to here, a Hessian by forward mode alone is still cheap
+
 SCHEMES = ("exact", "forward", "central")
 
 
@@ -69,8 +72,11 @@ class _Derivatives:
         # The parts whose derivatives are ours to find.
         self.derived = [p for p in _PARTS if p not in self.own and model.nodes([p])]
         primitives = model.graph.primitives(model.nodes(self.derived))
-        self.can_reverse = "while" not in primitives
         self.can_forward = "custom_vjp_call" not in primitives
+        # Reverse mode turns a NaN in the unused branch of a `where` into a NaN gradient.
+        guarded = "select_n" in primitives and bool(primitives & _PARTLY_DEFINED)
+        guarded &= model.layout.variables.n <= _FEW_VARIABLES and self.can_forward
+        self.can_reverse = "while" not in primitives and not guarded
 
     def values(self, x: Array) -> tuple[Array, Array]:
         stacked = self._stacked(_PARTS)(x)

@@ -91,6 +91,17 @@ class Graph:
         ]
         return max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
 
+    def index_out_of_range(self, nodes: Iterable[int]) -> tuple[int, int] | None:
+        """(index, length) of a fixed index past the end of an array, which JAX would clamp."""
+        for op in self._varying(nodes):
+            if op.primitive.name == "dynamic_slice":
+                shape, sizes = self.avals[op.inputs[0]].shape, op.params["slice_sizes"]
+                for start, length, size in zip(op.inputs[1:], shape, sizes, strict=False):
+                    is_fixed = size == 1 and self.depends[start] == CONSTANT
+                    if is_fixed and (index := int(self.constant(start))) >= length:
+                        return index, length
+        return None
+
     def _varying(self, nodes: Iterable[int]) -> list[Op]:
         return [op for op in self.ancestry(nodes) if self.depends[op.outputs[0]] & VARIABLE]
 

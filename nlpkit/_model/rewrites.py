@@ -1,5 +1,6 @@
 """Running one primitive of the user's functions, in a faster form where there is one."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ def bind(primitive: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[
         return [_sin_and_cos(inputs[0])[_WAVES.index(primitive)]]
     is_sum = primitive is lax.cumsum_p and _is_real(inputs[0])
     if is_sum and inputs[0].shape[params["axis"]] <= _LONGEST_DENSE_SUM:
-        return [_cumsum(inputs[0], **params)]
+        return [_cumsum(inputs[0], params["axis"], params["reverse"])]
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]
 
@@ -43,12 +44,19 @@ def _turn(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     return (sin, cos), (cos * tangents[0], -sin * tangents[0])
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _cumsum(array: Any, axis: int, reverse: bool) -> Any:
-    """A running sum as a product with a triangle of ones.
+    """A running sum whose derivative is a product with a triangle of ones.
 
     XLA computes it as a sliding window, which is as much arithmetic but is not vectorised, and
     every derivative of a simulated trajectory is full of them.
     """
-    triangle = np.tri(array.shape[axis], dtype=array.dtype)
-    sums = jnp.tensordot(array, triangle if reverse else triangle.T, (axis, 0), precision="highest")
-    return jnp.moveaxis(sums, -1, axis)
+    return lax.cumsum(array, axis, reverse)
+
+
+@_cumsum.defjvp
+def _sum_tangents(axis: int, reverse: bool, primals: tuple[Any], tangents: tuple[Any]) -> Any:
+    triangle = np.tri(tangents[0].shape[axis], dtype=tangents[0].dtype)
+    triangle = triangle if reverse else triangle.T
+    sums = jnp.tensordot(tangents[0], triangle, (axis, 0), precision="highest")
+    return _cumsum(primals[0], axis, reverse), jnp.moveaxis(sums, -1, axis)

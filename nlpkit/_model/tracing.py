@@ -59,6 +59,7 @@ class Tracer:
             rounding = float(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
             closed = self._trace(self.host.wrap(lambda *args: read(call(*args), np), value.shape))
         (node,), effects = self.graph.add(closed)
+        self._check_indices(name, [node])
         return Traced(node, effects, failure, rounding)
 
     def constraints(self, subject_to: Any) -> tuple[list[Constraint], list[int]]:
@@ -76,8 +77,16 @@ class Tracer:
                         f"from each other and from {RESERVED_NAMES}, which key the multipliers."
                     )
                 _check_is_comparison(self.graph, name, node)
+                self._check_indices(f"Constraint {name!r}", [node])
                 found[name] = read_constraint(self.graph, name, node)
         return list(found.values()), effects
+
+    def _check_indices(self, name: str, nodes: list[int]) -> None:
+        if found := self.graph.index_out_of_range(nodes):
+            raise _Misshapen(
+                f"{name} reads index {found[0]} of an array with {found[1]} elements. Python "
+                "counts from 0. Mend the index, or give x0 more variables."
+            )
 
     def _trace_comparisons(self, path: tuple, function: Callable) -> tuple[list[str], Any]:
         call, names = self._flat(f"Constraint {_name(path)!r}", function), []

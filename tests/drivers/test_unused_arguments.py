@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nlpkit as nk
-from nlpkit._drivers.kernel import compile_for
+from nlpkit._drivers.kernel import compile_kernel
 
 
 def test_a_kernel_may_have_an_argument_that_the_compiler_finds_unused():
@@ -14,7 +14,7 @@ def test_a_kernel_may_have_an_argument_that_the_compiler_finds_unused():
         return x + jnp.where(False, unused, 1.0)
 
     args = np.ones(2), np.float64(7), jax.random.key(0)
-    assert compile_for(doubled, *args, as_kernel=True)(*args).tolist() == [65, 65]
+    assert compile_kernel(doubled, args, {})(*args).tolist() == [65, 65]
 
 
 def test_a_problem_without_constraint_rows_can_be_mapped():

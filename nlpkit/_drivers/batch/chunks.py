@@ -19,7 +19,7 @@ import numpy as np
 
 from nlpkit._drivers.batch import engines
 from nlpkit._drivers.batch.members import Members
-from nlpkit._drivers.kernel import compile_for
+from nlpkit._drivers.kernel import compiled
 from nlpkit._methods.interface import Method
 from nlpkit._model.arrays import working_dtype
 from nlpkit._model.model import Data, Model
@@ -47,7 +47,7 @@ def solve_in_chunks(
     if key not in model.programs:
         engine = engines.in_turn if on_cpu else engines.in_lanes
         function = functools.partial(_solve_chunk, model, method, engine)
-        program = compile_for(function, *chunk(0, 0), as_kernel=not model.host.in_use)
+        program = compiled(function, model, once=False)
         model.programs[key] = program, jax.tree.map(_describe, program(*chunk(0, 0)))
     program, shapes = model.programs[key]
     like, tree = jax.tree.flatten(shapes)

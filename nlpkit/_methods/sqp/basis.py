@@ -13,7 +13,6 @@ set costs a few matrix-vector products however many constraints there are.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from nlpkit._methods.control import first, put, take, where_largest
@@ -69,48 +68,57 @@ def set_row(basis: Array, slot: Array, row: Array) -> Array:
 
 def make_conjugate(
     basis: Array, free: Array, hessian: Array, gradient: Array, radius: Array
-) -> tuple[Array, Array]:
-    """Turn orthonormal free rows into conjugate ones. Returns them and the shift that it took.
+) -> tuple[Array, Array, Array]:
+    """Turn orthonormal free rows into conjugate ones.
 
     The Hessian's diagonal is raised until, along every free row, the curvature is positive and
     the minimum lies within `radius`. This is inertia correction (Wächter & Biegler 2006, section
     3.1), with the size of the shift read off the direction that failed.
+
+    Returns the basis, the shift, and a unit direction of negative curvature or else zeros.
     """
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, shift, lacking = carry
-        shift = jnp.where(lacking > 0, jnp.maximum(_GROWTH * shift, shift + 2 * lacking), shift)
+    def attempt(last: _Attempt) -> _Attempt:
+        raised = jnp.maximum(_GROWTH * last.shift, last.shift + 2 * last.lacking)
+        shift = jnp.where(last.lacking > 0, raised, last.shift)
         shifted = shift_diagonal(hessian, shift)
 
-        def next_row(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows, waiting, _ = carry
-            slot = first(waiting)
-            direction, curvature = conjugate(rows, free & ~waiting, slot, shifted)
-            lacking = least_curvature(direction, gradient, radius) - curvature / (
-                direction @ direction
+        def next_row(now: _Attempt) -> _Attempt:
+            slot = first(now.waiting)
+            direction, curvature = conjugate(now.basis, free & ~now.waiting, slot, shifted)
+            length = direction @ direction
+            lacking = least_curvature(direction, gradient, radius) - curvature / length
+            bends_down = curvature < -flat(curvature) * length
+            return _Attempt(
+                basis=set_row(now.basis, slot, direction * lax.rsqrt(curvature)),
+                waiting=put(now.waiting, slot, lacking > 0),
+                shift=shift,
+                lacking=lacking,
+                downward=jnp.where(bends_down, direction * lax.rsqrt(length), now.downward),
             )
-            rows = set_row(rows, slot, direction * lax.rsqrt(curvature))
-            return rows, put(waiting, slot, False), lacking
 
-        rows, _, lacking = lax.while_loop(
-            lambda carry: carry[1].any() & (carry[2] <= 0),
-            next_row,
-            (basis, free, jnp.zeros_like(shift)),
-        )
-        return rows, shift, jnp.where(lacking == 0, -1, lacking)
+        fresh = _Attempt(basis, free, shift, zero, last.downward)
+        return lax.while_loop(lambda now: now.waiting.any() & ~(now.lacking > 0), next_row, fresh)
 
     zero = jnp.zeros((), basis.dtype)
-    rows, shift, _ = lax.while_loop(
-        lambda carry: (carry[2] >= 0) & jnp.isfinite(carry[1]), attempt, (basis, zero, zero)
+    done = lax.while_loop(
+        lambda last: last.waiting.any() & jnp.isfinite(last.shift),
+        attempt,
+        _Attempt(basis, free, zero, zero, jnp.zeros_like(gradient)),
     )
-    return rows, shift
+    return done.basis, done.shift, done.downward
+
+
+class _Attempt(NamedTuple):
+    basis: Array
+    waiting: Array  # the free rows that are not yet conjugate
+    shift: Array
+    lacking: Array  # how much curvature the last row was short of
+    downward: Array
 
 
 def shift_diagonal(hessian: Array, shift: Array) -> Array:
-    """The entries are raised unequally, which tips a symmetric start off a saddle's ridge."""
-    n = len(hessian)
-    raised = shift * (1 + np.arange(n) * (5**0.5 - 1) / 2 % 1 / 4).astype(hessian.dtype)
-    return hessian + jnp.where(jnp.eye(n, dtype=bool), raised, 0)
+    return hessian + jnp.where(jnp.eye(len(hessian), dtype=bool), shift, 0)
 
 
 def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:

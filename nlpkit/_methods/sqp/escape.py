@@ -33,6 +33,7 @@ def escape(
         here.infeasibility < _LESS_INFEASIBLE * state.dead_end[0],
         here.f < state.dead_end[1] - margin,
     )
+    state = state._replace(best=_with_blame(form, state.best, here, at))
     ending = jnp.where(state.best.infeasibility > 0, Status.INFEASIBLE, Status.STALLED)
     onwards = _go_on(_restart(form, state, here, x), possible & is_lower, ending)
 
@@ -49,6 +50,17 @@ def escape(
         culprit=jnp.where(culprit == NO_CULPRIT, of_derivative, culprit),
     )
     return choose(finite, onwards, _go_on(away, has_moved | curable, Status.NOT_FINITE))
+
+
+def _with_blame(form: StandardForm, best: Point, here: Point, at: Linearization) -> Point:
+    """At a point of least violation, multipliers show what pulls against what."""
+    y = violation.multipliers(form, at.r, jnp.ones_like(at.r)) / here.infeasibility
+    pull = -y @ at.jacobian
+    z = jnp.where(here.x == jnp.where(pull > 0, form.lower, form.upper), pull, 0)
+    is_least = (here.infeasibility > 0) & (
+        _LESS_INFEASIBLE * here.infeasibility < best.infeasibility
+    )
+    return choose(is_least & jnp.isfinite(largest(pull)), here._replace(y=y, z=z), best)
 
 
 def _go_on(state: State, condition: Array, otherwise: Array | Status) -> State:

@@ -32,10 +32,10 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     )
     infeasibility = jnp.where(errors.feasible, 0, jnp.sqrt(errors.violations @ errors.violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
-    best = choose(here.beats(state.best, errors.margin), here, state.best)
+    improves = here.beats(state.best, errors.margin)
+    best = choose(improves, here, state.best)
 
-    far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
-    diverges = errors.feasible & (largest(x) > far) & (at.f < state.best.f)
+    diverges = errors.far & errors.feasible & improves & (at.f != state.best.f)
     status = jnp.where(state.iterations >= limit, Status.ITERATION_LIMIT, RUNNING)
     status = jnp.where(diverges, Status.UNBOUNDED, status)
     status = jnp.where(optimal & state.certain, Status.OPTIMAL, status).astype(jnp.int32)

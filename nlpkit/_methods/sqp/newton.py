@@ -13,6 +13,7 @@ from nlpkit._model.form import Linearization, StandardForm
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
 _LARGEST_RADIUS = 1e6
+_POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
 _SHORT = 0.1
 _NARROWING = 0.1  # how far the funnel moves towards the violation after a step that lowered it
 _RESTORED = 0.1  # restoration ends when this share of the violation is left
@@ -22,33 +23,39 @@ _SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hes
 def newton_step(form: StandardForm, state: State, at: Linearization, errors: Errors) -> State:
     x, restoring, size = state.x, state.restoring, state.scales.sizes(state.x)
     model, estimate = _model(form, state, at, errors)
-    direction = find_direction(form, x, at, model, state.guess, size, state.radius)
+    direction = find_direction(form, x, at, model, state.guess, size, state.weights, state.radius)
     step = search(form, state, at, errors, direction)
     new_x = jnp.where(step.accepted, step.x, x)
     radius = _next_radius(state, errors, direction, step)
 
     # Restoration takes over when Newton steps cannot lower the violation, or when the violation
     # is all that is left to lower and they are not doing it.
-    failed = ~step.accepted | is_stuck(form, radius)
+    h = violation.measure(form, at.r, state.weights)
+    poor = ~step.for_objective & (step.h > _POOR * h)
+    failed = ~step.accepted | poor | is_stuck(form, radius) | errors.far
     idle = errors.stationary & errors.stopped_falling
     enters = ~restoring & ~errors.feasible & (failed | idle)
-    leaves = restoring & (errors.feasible | step.accepted & (step.h <= _RESTORED * state.funnel))
+    restored = step.accepted & (step.h <= _RESTORED * state.funnel) & ~errors.far
+    leaves = restoring & (errors.feasible | restored)
     switches = enters | leaves
     narrows = step.accepted & ~step.for_objective & ~restoring
     funnel = jnp.where(narrows, state.funnel + _NARROWING * (step.h - state.funnel), state.funnel)
-    funnel = jnp.where(enters, violation.measure(form, at.r, state.weights), funnel)
+    funnel = jnp.where(enters, h, funnel)
+    # Rows grow with the variables. In fixed units the funnel would choke a long journey.
+    grown = jnp.maximum(state.weights, direction.norms)
+    weights = jnp.where(step.accepted & step.for_objective & ~enters, grown, state.weights)
 
     # Multipliers move as far as x did. Those of an inconsistent QP say nothing of the problem.
     settled = direction.length < form.eps**0.25
     share = jnp.where(step.accepted, step.alpha, settled)
-    y = jnp.where(direction.consistent | errors.feasible, direction.y, 0)
+    y = jnp.where(errors.feasible, direction.y, direction.balance)
     y = jnp.where(restoring, state.y, state.y + share * (y - state.y))
     y = jnp.where(enters & ~idle, 0, y)
 
     if estimate is not None:
-        w, weights = _lagrangian(form, state, step.r, y)
+        w, v = _lagrangian(form, state, step.r, y)
         informed = estimate.informed & step.accepted & ~switches
-        estimate = bfgs.Estimate(estimate.matrix, informed, w * at.gradient - weights @ at.jacobian)
+        estimate = bfgs.Estimate(estimate.matrix, informed, w * at.gradient - v @ at.jacobian)
     last_length = largest((x - state.previous) / size)
     sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
     return state._replace(
@@ -61,6 +68,7 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         certain=(estimate is None) & ~restoring & direction.strict & ~sluggish,
         estimate=estimate,
         radius=jnp.where(switches, FIRST_RADIUS, radius),
+        weights=weights,
         funnel=funnel,
         restoring=restoring ^ switches,
         iterations=state.iterations + 1,

@@ -46,6 +46,7 @@ class Errors(NamedTuple):
     optimality: Array  # the KKT residual in the user's units
     error: Array  # the worst of all the relative errors, violation included
     stopped_falling: Array
+    far: Array  # whether the variables or the objective seem to be on their way to infinity
     # Whether the looser tolerances are met, once rounding and differencing are excused.
     feasible: Array
     stationary: Array
@@ -84,10 +85,11 @@ def measure_errors(
         in_values = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x)) + jnp.abs(y) @ rounding
         doubt += at.amplification * in_values + 2 * at.truncation * curvature / size
     # Doubt excuses a residual only while that is small beside the objective's own scale.
-    doubt = jnp.minimum(doubt, tolerances.optimality**0.5 * scale / size)
+    doubt = jnp.where(on_bound, 0, jnp.minimum(doubt, tolerances.optimality**0.5 * scale / size))
     certain_error = kkt_error(
         jnp.maximum(jnp.abs(residual) - doubt, 0), jnp.maximum(slack - rounding, 0), slope, gain
     )
+    far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
     return Errors(
         z=jnp.where(on_bound, residual, 0),
         violations=violations,
@@ -97,6 +99,7 @@ def measure_errors(
         optimality=kkt_error(residual, slack, user_slope, user_gain),
         error=error,
         stopped_falling=error > _FALLING * state.error,
+        far=(largest(x) > far) | (at.f < -far * state.scales.objective),
         feasible=(violations <= tolerances.violation * units + rounding).all(),
         stationary=certain_error <= tolerances.optimality,
     )

@@ -19,10 +19,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, put, take, where_largest
+from nlpkit._methods.control import largest, put, rarely, take, where_largest
 from nlpkit._methods.sqp import basis as bases
 
 _FREE = -1
+_PUSH = 0.1  # of the slope along the working set
 
 
 class QP(NamedTuple):
@@ -41,12 +42,16 @@ class QP(NamedTuple):
 class Answer(NamedTuple):
     d: Array
     y: Array  # (m + n,), positive on a lower limit and negative on an upper one
+    consistent: Array  # whether no multiplier reached its cap
+    balance: Array  # y without the pull between the inconsistent rows and the rest
     convex: Array  # whether the Hessian was used as it is
+    held: Array  # the final working set
     basis: Array
     owner: Array
 
 
 class _State(NamedTuple):
+    gradient: Array
     hessian: Array
     basis: Array
     convex: Array
@@ -71,8 +76,14 @@ def solve_qp(qp: QP, guess: Array, accuracy: float) -> Answer:
     state = _release_wrong_guesses(qp, state)
     state = _add_violated(qp, state, accuracy)
     owns = state.owner[:, None] == jnp.arange(len(qp.lo), dtype=jnp.int32)
-    y = state.force + jnp.where(owns, state.y[:, None], 0).sum(axis=0)
-    return Answer(state.d, y, state.convex, state.basis, state.owner)
+    spread = lambda y: jnp.where(owns, y[:, None], 0).sum(axis=0)
+    y = state.force + spread(state.y)
+    consistent = ~state.force.any()
+    unforced = lambda _: spread(jnp.clip(_slopes(state, state.d), *_range(qp, state)))
+    balance = rarely(~consistent, unforced, y)
+    return Answer(
+        state.d, y, consistent, balance, state.convex, state.held, state.basis, state.owner
+    )
 
 
 def correction(answer: Answer, excess: Array) -> Array:
@@ -112,11 +123,17 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
         )
     side = _of_owner(sides, owner)
     slope = qp.gradient + qp.hessian @ _onto_limits(qp, basis, owner, side)
-    basis, shift = bases.make_conjugate(basis, owner == _FREE, qp.hessian, slope, qp.radius)
+    free = owner == _FREE
+    push = _PUSH * largest(jnp.where(free, basis @ slope, 0))
+    basis, shift, downward = bases.make_conjugate(basis, free, qp.hessian, slope, qp.radius)
+    # On the ridge that leads to a saddle there is no slope towards either side, so lend it one.
+    across = downward @ slope
+    push = jnp.where(across < 0, -1, 1) * jnp.maximum(push - jnp.abs(across), 0)
+    gradient = qp.gradient + push * downward
     hessian = bases.shift_diagonal(qp.hessian, shift)
     zero = jnp.zeros_like(qp.gradient)
     none = jnp.zeros_like(qp.lo)
-    return _State(hessian, basis, shift == 0, zero, owner, zero, side, held, none, none)
+    return _State(gradient, hessian, basis, shift == 0, zero, owner, zero, side, held, none, none)
 
 
 def _release_wrong_guesses(qp: QP, state: _State) -> _State:
@@ -126,8 +143,8 @@ def _release_wrong_guesses(qp: QP, state: _State) -> _State:
         state, _ = carry
         free = state.owner == _FREE
         d = _onto_limits(qp, state.basis, state.owner, state.side)
-        d -= jnp.where(free, state.basis @ (qp.gradient + state.hessian @ d), 0) @ state.basis
-        y = jnp.where(free, 0, state.basis @ (qp.gradient + state.hessian @ d))
+        d -= jnp.where(free, _slopes(state, d), 0) @ state.basis
+        y = jnp.where(free, 0, _slopes(state, d))
         low, high = _range(qp, state)
         excess = jnp.where(y < low, low - y, jnp.where(y > high, y - high, 0))
         state, wrong = state._replace(d=d, y=y), (excess > 0).any()
@@ -254,6 +271,11 @@ def _onto_limits(qp: QP, basis: Array, owner: Array, side: Array) -> Array:
     """A step that puts every held constraint on its limit."""
     limit = jnp.where(side < 0, _of_owner(qp.hi, owner), _of_owner(qp.lo, owner))
     return jnp.where(owner == _FREE, 0, limit) @ basis
+
+
+def _slopes(state: _State, d: Array) -> Array:
+    """Of the quadratic at d, along each row of the basis."""
+    return state.basis @ (state.gradient + state.hessian @ d)
 
 
 def _range(qp: QP, state: _State) -> tuple[Array, Array]:

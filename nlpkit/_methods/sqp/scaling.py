@@ -16,6 +16,7 @@ _LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 
 class Scales(NamedTuple):
     floor: Array  # (n,) the size of a variable while it is near zero
+    objective: Array  # its size, and at least 1
     rows: Array  # (m,) how much a row changes when the variables change by their size
 
     def sizes(self, x: Array) -> Array:
@@ -40,4 +41,4 @@ def measure_scales(form: StandardForm, x: Array, at: Linearization) -> Scales:
     # Where the gradient vanishes, the distance to the nearer limit is the only hint of the units.
     distance = jnp.minimum(jnp.abs(at.r - form.lo), jnp.abs(at.r - form.hi))
     rows = jnp.maximum(rows, jnp.where(jnp.isfinite(distance), _LEAST_SLOPE * distance, 0))
-    return Scales(floor, jnp.where(rows > 0, rows, 1))
+    return Scales(floor, jnp.maximum(terms[0], 1), jnp.where(rows > 0, rows, 1))

@@ -71,7 +71,7 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
     return State(
         x=x,
         y=start.y,
-        scales=Scales(jnp.minimum(first_guess_at_sizes(x, form.lower, form.upper), 1), ones),
+        scales=Scales(jnp.minimum(first_guess_at_sizes(x, form.lower, form.upper), 1), inf, ones),
         previous=x,
         error=inf,
         guess=jnp.concatenate([start.y, start.z]),

@@ -24,6 +24,7 @@ class Direction(NamedTuple):
     d: Array
     y: Array
     z: Array
+    balance: Array  # y without the pull between inconsistent rows
     length: Array  # of d, in sizes of the variables
     slope: Array  # of the model along d
     scale: Array  # of the model
@@ -40,6 +41,7 @@ def find_direction(
     model: Subproblem,
     guess: Array,
     size: Array,
+    weights: Array,
     radius: Array,
 ) -> Direction:
     """`guess` holds earlier multipliers of the rows and bounds; its signs are the working set."""
@@ -50,7 +52,7 @@ def find_direction(
     scale = jnp.where(scale > 0, scale, 1)
     rows = at.jacobian * size
     norms = largest(rows, axis=1)
-    norms = jnp.where(norms > eps * form.violations(at.r), norms, 1)
+    norms = jnp.where(norms > eps * form.violations(at.r), norms, weights)
     units = jnp.concatenate([norms, size])
     lo = jnp.concatenate([model.lo - at.r, form.lower - x]) / units
     hi = jnp.concatenate([model.hi - at.r, form.upper - x]) / units
@@ -79,7 +81,7 @@ def find_direction(
     multipliers = answer.y * scale / units
     y, z = multipliers[:m], multipliers[m:]
     d = jnp.where(z > 0, form.lower - x, jnp.where(z < 0, form.upper - x, answer.d * size))
-    became_weak = (guess != 0) & (answer.y != 0) & (jnp.abs(answer.y) <= weak) & (lo != hi)
+    became_weak = (guess != 0) & answer.held & (jnp.abs(answer.y) <= weak) & (lo != hi)
     return Direction(
         d=d,
         y=y,
@@ -87,7 +89,8 @@ def find_direction(
         length=largest(d / size),
         slope=model.gradient @ d,
         scale=scale,
-        consistent=largest(answer.y[:m]) < cap,
+        balance=answer.balance[:m] * scale / norms,
+        consistent=answer.consistent,
         strict=answer.convex & ~became_weak.any(),
         answer=answer,
         norms=norms,

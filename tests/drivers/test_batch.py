@@ -1,0 +1,187 @@
+"""`solve_batch` and `multistart`."""
+
+import _thread
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nlpkit as nk
+from nlpkit._drivers.batch import chunks, engines
+from nlpkit._drivers.batch.members import read_members
+from nlpkit._model.prepare import prepare
+from tests.drivers.test_solve import BALL, compilations
+
+AXES = (None, {"target": 0, "radius": None})
+
+
+def targets(count):
+    return np.random.default_rng(0).normal(size=(count, 2))
+
+
+def nearest(target):
+    return target / np.maximum(1, np.linalg.norm(target, axis=-1, keepdims=True))
+
+
+def solve_for(target, x0=(0, 0), **options):
+    return nk.solve_batch(BALL, x0, {"target": target, "radius": 1.0}, in_axes=AXES, **options)
+
+
+def test_every_size_runs_on_one_program():
+    solve_for(targets(2))
+    for count in (0, 1, 7, 10_007):
+        with compilations() as events:
+            results = solve_for(targets(count))
+        assert not events
+        assert results.x.shape == (count, 2) and results.success.all()
+        np.testing.assert_allclose(results.x, nearest(targets(count)), atol=1e-7)
+
+
+def test_a_member_gets_the_answer_of_a_single_solve_and_a_nan_stays_put():
+    target = targets(6)
+    target[2] = np.nan
+    results = solve_for(target)
+    assert results.status.tolist() == [0, 0, nk.Status.NOT_FINITE, 0, 0, 0]
+    for k in (0, 3, 5):
+        single = nk.solve(BALL, [0, 0], {"target": target[k], "radius": 1.0})
+        for ours, theirs in zip(*map(jax.tree.leaves, (results[k], single)), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+def test_a_batch_is_a_warm_start_along_any_axis():
+    target = 3 + targets(50)
+    cold = solve_for(target)
+    params = {"target": (target + 0.01).T, "radius": 1.0}
+    warm = nk.solve_batch(BALL, cold, params, in_axes=(0, {"target": -1, "radius": None}))
+    assert warm.success.all() and warm.iterations.mean() < cold.iterations.mean() / 2
+    np.testing.assert_allclose(warm.x, nearest(target + 0.01), atol=1e-7)
+
+
+def test_inside_jit():
+    np.testing.assert_allclose(jax.jit(solve_for)(targets(9)).x, nearest(targets(9)), atol=1e-7)
+
+
+def test_refilled_lanes_give_the_same_answers(monkeypatch):
+    monkeypatch.setattr(engines, "_MOST_LANES", 4)
+    target = targets(23)
+    target[1] = np.nan
+    members, (guess, params) = read_members([0, 0], {"target": target, "radius": 1.0}, AXES)
+    model, data = prepare(BALL, guess[0], params)
+    lanes = jax.jit(lambda data, members: engines.in_lanes(model, nk.SQP(), data, members, 22))
+    solutions, expected = lanes(data, members), solve_for(target)
+    np.testing.assert_allclose(solutions.x[:22], expected.x[:22], atol=1e-12)
+    np.testing.assert_array_equal(solutions.status[:22], expected.status[:22])
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_it_lowers_for_cuda_in_full_precision_with_no_callback(x64, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = nk.Problem(minimize=lambda x, p: x @ p @ x, subject_to=lambda x, p: x @ x == 1)
+
+    def both(p):
+        return nk.solve(problem, [1, 0], p[0]), nk.solve_batch(
+            problem, [1, 0], p, in_axes=(None, 0)
+        )
+
+    with jax.enable_x64(x64):
+        text = (
+            jax.jit(both).trace(jnp.ones((5, 2, 2))).lower(lowering_platforms=("cuda",)).as_text()
+        )
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "custom_call" not in text and ("xf64>" in text) == x64
+
+
+@given(st.integers(0, 300), st.integers(1, 40), st.integers(1, 4), st.booleans())
+def test_the_workers_take_each_member_once(total, size, workers, paced):
+    taken, counts = [], []
+    solve = lambda start, count: taken.extend(range(start, start + count))
+    chunks._share_out(solve, total, size, workers, counts.append, paced)
+    assert sorted(taken) == list(range(total)) and max(counts, default=0) <= size
+
+
+def test_ctrl_c_stops_the_workers():
+    done = []
+
+    def solve(start, count):
+        time.sleep(0.001 * count)
+        done.append(count)
+
+    threading.Timer(0.1, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        chunks._share_out(solve, 100_000, 1000, 2, lambda count: None, paced=True)
+    assert sum(done) < 10_000
+
+
+def test_progress(capsys):
+    solve_for(targets(40), progress=True)
+    assert "40/40" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("x0", "in_axes", "message"),
+    [
+        (np.zeros((4, 2)), AXES[1:] * 2, "in_axes has"),
+        (np.zeros((4, 2)), (0, AXES[1]), r"x0 has 4 members and params\['target'\] has 5"),
+        (np.zeros((5, 2)), 0, r"params\['radius'\] has shape \(\), so it has no axis 0"),
+        (np.zeros(2), None, "batches nothing"),
+        (np.zeros(2), (0, 0, 0), "a pair"),
+    ],
+)
+def test_wrong_axes_are_refused_by_name(x0, in_axes, message):
+    with pytest.raises(ValueError, match=message):
+        nk.solve_batch(BALL, x0, {"target": targets(5), "radius": 1.0}, in_axes=in_axes)
+
+
+def camel(x):
+    a, b = x
+    return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2
+
+
+CAMEL = nk.Problem(minimize=camel, lower=[-3, -2], upper=[3, 2])
+
+
+def test_multistart_finds_all_six_humps_of_the_camel():
+    found = nk.multistart(CAMEL, [0, 0], starts=200)
+    minima = found.minima()
+    published = [-1.0316285, -1.0316285, -0.2154638, -0.2154638, 2.1042503, 2.1042503]
+    np.testing.assert_allclose([m.objective for m in minima], published, atol=1e-6)
+    assert sum(m.count for m in minima) == 200 and found.best.objective == minima[0].objective
+    np.testing.assert_allclose(abs(found.best.x), [0.089842, 0.712656], atol=1e-6)
+
+
+def test_starts_are_a_latin_hypercube_that_follows_the_key():
+    starts = [nk.multistart(CAMEL, [1, 9], starts=200, key=key).starts for key in (3, 3, 4)]
+    assert starts[0][0].tolist() == [1, 2]
+    strata = np.sort(np.floor((starts[0][1:] + np.array([3, 2])) / [6, 4] * 199), axis=0)
+    np.testing.assert_array_equal(strata, np.c_[np.arange(199), np.arange(199)])
+    assert (starts[0] == starts[1]).all() and (starts[0] != starts[2]).any()
+
+
+def test_own_starts_are_used_as_they_are():
+    found = nk.multistart(CAMEL, [0, 0], starts=[[1.7, -0.8], [1.6, -0.7]])
+    assert [(round(m.objective, 4), m.count) for m in found.minima()] == [(-0.2155, 2)]
+    with pytest.raises(ValueError, match="leading axis"):
+        nk.multistart(CAMEL, [0, 0], starts=[1.7, -0.8])
+
+
+def test_multistart_maximises_under_constraints_and_marks_a_failure():
+    # Problem G8 of Koziel & Michalewicz (1999), whose published maximum is 0.095825.
+    problem = nk.Problem(
+        maximize=lambda x, p: (
+            jnp.sin(2 * jnp.pi * x[0]) ** 3 * jnp.sin(2 * jnp.pi * x[1]) / (x[0] ** 3 * x.sum())
+        ),
+        subject_to=lambda x, p: [x[0] ** 2 + p <= x[1], 1 + (x[1] - 4) ** 2 <= x[0]],
+        lower=0.1,
+        upper=10,
+    )
+    best = nk.multistart(problem, [5, 5], 1.0).best
+    assert best.success and best.objective == pytest.approx(0.095825, abs=1e-6)
+    found = nk.multistart(problem, [5, 5], 9.0)
+    assert found.best.status == nk.Status.INFEASIBLE and not found.minima()
+    assert found.best.violation == found.results.violation.min()
