@@ -40,7 +40,7 @@ class AugmentedLagrangian:
         ```python
         problem = nk.Problem(
             minimize=lambda x: ((x - 2) ** 2).sum(),
-            subject_to=lambda x: x[:-1] + x[1:] <= 2,
+            subject_to=lambda x: x[0::2] ** 2 + x[1::2] ** 2 <= 2,
             lower=0.0,
         )
         result = nk.solve(problem, jnp.zeros(10_000), method=nk.AugmentedLagrangian())
