@@ -9,6 +9,7 @@ from jax import Array
 
 from nlpkit._drivers import loop
 from nlpkit._drivers.kernel import compiled
+from nlpkit._drivers.manual_axes import call_traced
 from nlpkit._drivers.monitor import Listener, check_options
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, as_guess, check_guess, check_method, flat_start
@@ -75,7 +76,9 @@ def solve(
         model.programs[key] = jax.jit(function) if traced else compiled(function, model, once=True)
 
     def run(ticket: Array | None) -> Result:
-        if traced or not model.host.in_use:
+        if traced:
+            return call_traced(model.programs[key], data, guess, ticket)
+        if not model.host.in_use:
             return model.programs[key](data, guess, ticket)
         with model.host.reraising():
             return jax.block_until_ready(model.programs[key](data, guess, ticket))

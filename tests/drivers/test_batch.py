@@ -158,7 +158,7 @@ def test_multistart_finds_all_six_humps_of_the_camel():
 def test_starts_are_a_latin_hypercube_that_follows_the_key():
     starts = [nk.multistart(CAMEL, [1, 9], starts=200, key=key).starts for key in (3, 3, 4)]
     assert starts[0][0].tolist() == [1, 2]
-    strata = np.sort(np.floor((starts[0][1:] + np.array([3, 2])) / [6, 4] * 199), axis=0)
+    strata = np.sort(np.floor((starts[0][1:] + np.array([3, 2])) / np.array([6, 4]) * 199), axis=0)
     np.testing.assert_array_equal(strata, np.c_[np.arange(199), np.arange(199)])
     assert (starts[0] == starts[1]).all() and (starts[0] != starts[2]).any()
 

@@ -102,7 +102,7 @@ def test_a_warm_start_saves_iterations():
     cold = nk.solve(BALL, [0, 0], PARAMS)
     moved = {**PARAMS, "target": np.array([3.1, 4.0])}
     warm = nk.solve(BALL, cold, moved)
-    assert warm.success and warm.iterations < nk.solve(BALL, cold.x, moved).iterations
+    assert warm.success and warm.iterations < cold.iterations / 2
     np.testing.assert_allclose(warm.x, moved["target"] / np.hypot(3.1, 4), atol=1e-8)
 
 

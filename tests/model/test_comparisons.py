@@ -13,8 +13,12 @@ INF = np.inf
 X = np.array([1.0, 2.0, 3.0])
 
 
+def nothing(*_):
+    return 0.0
+
+
 def residual(subject_to, x=X, params=None):
-    return nk.residual(nk.Problem(minimize=lambda *_: 0.0, subject_to=subject_to), x, params)
+    return nk.residual(nk.Problem(minimize=nothing, subject_to=subject_to), x, params)
 
 
 def rows(subject_to):

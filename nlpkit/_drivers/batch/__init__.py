@@ -6,6 +6,7 @@ import jax
 
 from nlpkit._drivers.batch import chunks, devices, engines
 from nlpkit._drivers.batch.members import read_members
+from nlpkit._drivers.manual_axes import call_traced
 from nlpkit._drivers.setup import check_guess, check_method
 from nlpkit._drivers.solve import DEFAULT_METHOD
 from nlpkit._methods.interface import Method
@@ -60,4 +61,4 @@ def solve_batch(
     key = ("traced batch", method)
     if key not in model.programs:
         model.programs[key] = jax.jit(lambda *args: engines.solve_all(model, method, *args))
-    return model.programs[key](data, members)
+    return call_traced(model.programs[key], data, members)

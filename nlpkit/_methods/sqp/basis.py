@@ -54,9 +54,8 @@ def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
     return set_row(basis, slot, held), slot
 
 
-def conjugate(basis: Array, free: Array, slot: Array, hessian: Array) -> tuple[Array, Array]:
-    """Row `slot` made conjugate to the free rows, and the curvature along it."""
-    row = take(basis, slot)
+def conjugate(basis: Array, free: Array, row: Array, hessian: Array) -> tuple[Array, Array]:
+    """`row` made conjugate to the free rows, and the curvature along it."""
     bent = hessian @ row
     direction = row - jnp.where(free, basis @ bent, 0) @ basis
     return direction, direction @ bent
@@ -85,7 +84,8 @@ def make_conjugate(
 
         def next_row(now: _Attempt) -> _Attempt:
             slot = first(now.waiting)
-            direction, curvature = conjugate(now.basis, free & ~now.waiting, slot, shifted)
+            row = take(now.basis, slot)
+            direction, curvature = conjugate(now.basis, free & ~now.waiting, row, shifted)
             length = direction @ direction
             lacking = least_curvature(direction, gradient, radius) - curvature / length
             bends_down = curvature < -flat(curvature) * length

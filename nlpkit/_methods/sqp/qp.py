@@ -247,7 +247,14 @@ def _move_multiplier(
 def _release(qp: QP, state: _State, slot: Array) -> _State:
     """Take a constraint out of the working set, adding curvature across it if there is none."""
     leaving = take(state.owner, slot)
-    direction, curvature = bases.conjugate(state.basis, state.owner == _FREE, slot, state.hessian)
+    # A held row can lie almost within the span of the free ones. One pass of Gram-Schmidt would
+    # then magnify their rounding errors at every release; twice is enough.
+    direction, curvature = lax.fori_loop(
+        0,
+        2,
+        lambda _, last: bases.conjugate(state.basis, state.owner == _FREE, last[0], state.hessian),
+        (take(state.basis, slot), jnp.zeros_like(qp.radius)),
+    )
     length = direction @ direction
     convex = curvature > bases.flat(direction) * length
     least = bases.least_curvature(direction, qp.gradient, qp.radius) * length
