@@ -10,6 +10,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+_SMALL_MATRIX = 100
+
 
 def choose(condition: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` over pytrees."""
@@ -43,6 +45,17 @@ def take(array: Array, index: Array) -> Array:
 
 def argmax(vector: Array) -> Array:
     return lax.argmax(vector, 0, jnp.int32)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b`, where one or both are vectors.
+
+    On the CPU, XLA vectorises and unrolls a sum of products, but neither a product of two
+    vectors nor one with a very small matrix.
+    """
+    if max(a.ndim, b.ndim) == 2 and max(a.size, b.size) > _SMALL_MATRIX:
+        return a @ b
+    return (a * b).sum(axis=-1) if b.ndim == 1 else (a[:, None] * b).sum(axis=0)
 
 
 def largest(array: Array, axis: int | None = None) -> Array:

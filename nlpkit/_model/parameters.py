@@ -14,6 +14,9 @@ from nlpkit._model.arrays import is_nested_numbers, namespace
 def as_params(params: Any) -> Any:
     """`params` with every number, list of numbers and array-like as an array."""
 
+    if params is None:
+        return None
+
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf

@@ -42,7 +42,7 @@ def prepare(problem: Problem, x: Any, params: Any) -> tuple[Model, Data]:
         start = np.clip(start, known(linear.lower, -np.inf), known(linear.upper, np.inf))
         return [start, *(known(array, 1) for array in arrays)]
 
-    functions = Functions(problem)
+    functions = Functions.of(problem)
     key = (functions, variables, parameters, len(linear.lo), working_dtype())
     with _lock:
         model, snapshot = _models.pop(key, (None, None))
@@ -59,13 +59,14 @@ def prepare(problem: Problem, x: Any, params: Any) -> tuple[Model, Data]:
 
 def check_start(x: Any) -> None:
     """Refuse a start that is known to hold NaN or an infinity."""
-    if not is_traced(x):
-        variables = Variables.of(x)
-        flat = variables.flatten(jax.tree.map(np.asarray, x))
-        for j in np.flatnonzero(~np.isfinite(flat)):
-            raise ValueError(
-                f"x0 is {flat[j]} at {variables.name(j)}. Start every variable at a finite number."
-            )
+    if is_traced(x) or all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x)):
+        return
+    variables = Variables.of(x)
+    flat = variables.flatten(jax.tree.map(np.asarray, x))
+    j = int(np.argmin(np.isfinite(flat)))
+    raise ValueError(
+        f"x0 is {flat[j]} at {variables.name(j)}. Start every variable at a finite number."
+    )
 
 
 def _linear(problem: Problem, variables: Variables) -> Linear:

@@ -83,6 +83,10 @@ class Problem:
             blc=None if self.blc is None else as_blc(self.blc),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle leaves out what was cached, which is tied to these very objects."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def __repr__(self) -> str:
         return problem_view(self).text()
 
@@ -122,6 +126,12 @@ class Functions:
         self.fields = {name: getattr(problem, name) for name in (*_FUNCTIONS, "subject_to", "nec")}
         self._key = _identify(self.fields)
 
+    @classmethod
+    def of(cls, problem: Problem) -> "Functions":
+        if "_functions" not in vars(problem):
+            vars(problem)["_functions"] = cls(problem)
+        return vars(problem)["_functions"]
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -146,5 +156,5 @@ def _unflatten(functions: Functions, arrays: Any) -> Problem:
 
 
 jax.tree_util.register_pytree_node(
-    Problem, lambda p: ([getattr(p, name) for name in _ARRAYS], Functions(p)), _unflatten
+    Problem, lambda p: ([getattr(p, name) for name in _ARRAYS], Functions.of(p)), _unflatten
 )

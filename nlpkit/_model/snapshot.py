@@ -15,7 +15,7 @@ import numpy as np
 _DEEPEST = 6  # levels of helper functions and containers that are followed
 _LONGEST = 64  # longer containers are known by identity alone
 _LARGEST = 100_000  # as are NumPy arrays with more elements than this
-_SCALARS = (bool, int, float, complex, str, np.generic, type(None))
+_SCALARS = (bool, int, float, complex, str, np.generic)
 
 
 class Snapshot:
@@ -30,7 +30,9 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._marks == other._marks
 
     def _visit(self, value: Any, depth: int, home: dict | None) -> None:
-        if isinstance(value, _SCALARS):
+        if value is None:
+            self._marks.append(None)
+        elif isinstance(value, _SCALARS):
             self._marks.append(repr(value))
         elif isinstance(value, dict | list | tuple) and len(value) <= _LONGEST and depth:
             for item in value.values() if isinstance(value, dict) else value:

@@ -20,6 +20,8 @@ from nlpkit._model.arrays import (
 def as_start(x0: Any) -> Any:
     """`x0` as a pytree of arrays in the working precision. A list of numbers is one array."""
     dtype = working_dtype()
+    if (type(x0) is np.ndarray or isinstance(x0, jax.Array)) and x0.dtype == dtype:
+        return x0
 
     def convert(path: Any, leaf: Any) -> Any:
         try:

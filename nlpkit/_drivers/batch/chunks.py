@@ -25,8 +25,9 @@ from nlpkit._model.arrays import working_dtype
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result
 
-_CHUNK_BYTES = 2**17  # of inputs and results, so that a chunk stays in a core's cache
+_CHUNK_BYTES = 2**18  # of inputs and results, so that a chunk stays in a core's cache
 _SECONDS = 0.05  # that one call should take at most
+_FIRST_PACE = 4  # members in a first call, whose time sets the pace of the next
 _QUEUE = 8  # members per lane in a chunk on a GPU
 
 
@@ -85,14 +86,14 @@ def _share_out(
 
     def work() -> None:
         nonlocal taken
-        pace = 4 if paced else size
+        pace = _FIRST_PACE if paced else size
         try:
             with jax.enable_x64(x64):  # the setting belongs to the thread
                 while True:
                     with lock:
                         start, left = taken, total - taken
                         fair = math.ceil(left / (2 * workers - 1))
-                        count = min(pace, size, max(fair, pace // 16), left)
+                        count = min(pace, size, max(fair, pace // 8), left)
                         taken += count
                     if count == 0:
                         return
@@ -100,7 +101,7 @@ def _share_out(
                     solve(start, count)
                     if paced:
                         affordable = count * _SECONDS / (time.perf_counter() - began + 1e-9)
-                        pace = max(1, min(8 * pace, size, int(affordable)))
+                        pace = max(1, min(size, int(affordable)))
                     with lock:
                         advance(count)
         finally:

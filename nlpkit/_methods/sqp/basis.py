@@ -15,10 +15,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import first, put, take, where_largest
+from nlpkit._methods.control import dot, take, where_largest
 
 
 _GROWTH = 4.0  # the least factor between one shift and the next
+
+
+class Hessian(NamedTuple):
+    """A matrix plus a multiple of the identity."""
+
+    matrix: Array
+    shift: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return dot(self.matrix, vector) + self.shift * vector
 
 
 class Reach(NamedTuple):
@@ -30,12 +40,12 @@ class Reach(NamedTuple):
     independent: Array
 
 
-def reach(basis: Array, free: Array, normal: Array, accuracy: float) -> Reach:
+def reach(basis: Array, free: Array, normal: Array, accuracy: float | Array) -> Reach:
     """`normal` has unit size and is known to a relative `accuracy`."""
-    products = basis @ normal
+    products = dot(basis, normal)
     along_free = jnp.where(free, products, 0)
-    direction, rate = along_free @ basis, along_free @ along_free
-    return Reach(products, direction, rate, rate > accuracy * jnp.sqrt(direction @ direction))
+    direction, rate = dot(along_free, basis), dot(along_free, along_free)
+    return Reach(products, direction, rate, rate > accuracy * jnp.sqrt(dot(direction, direction)))
 
 
 def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
@@ -50,15 +60,16 @@ def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
     norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(rate)
     held = direction / rate
     mirror = (direction + norm * take(basis, slot)) / (rate + norm * pivot)
-    basis = basis - products[:, None] * jnp.where(free[:, None], mirror, held)
+    of_free = jnp.where(free, products, 0)
+    basis = basis - jnp.outer(of_free, mirror) - jnp.outer(products - of_free, held)
     return set_row(basis, slot, held), slot
 
 
-def conjugate(basis: Array, free: Array, row: Array, hessian: Array) -> tuple[Array, Array]:
+def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
     """`row` made conjugate to the free rows, and the curvature along it."""
     bent = hessian @ row
-    direction = row - jnp.where(free, basis @ bent, 0) @ basis
-    return direction, direction @ bent
+    direction = row - dot(jnp.where(free, dot(basis, bent), 0), basis)
+    return direction, dot(direction, bent)
 
 
 def set_row(basis: Array, slot: Array, row: Array) -> Array:
@@ -77,53 +88,50 @@ def make_conjugate(
     Returns the basis, the shift, and a unit direction of negative curvature or else zeros.
     """
 
+    n = len(basis)
+    order = jnp.where(free, lax.iota(jnp.int32, n), n)  # free rows are taken from first to last
+
     def attempt(last: _Attempt) -> _Attempt:
         raised = jnp.maximum(_GROWTH * last.shift, last.shift + 2 * last.lacking)
-        shift = jnp.where(last.lacking > 0, raised, last.shift)
-        shifted = shift_diagonal(hessian, shift)
+        shifted = Hessian(hessian, jnp.where(last.lacking > 0, raised, last.shift))
 
         def next_row(now: _Attempt) -> _Attempt:
-            slot = first(now.waiting)
-            row = take(now.basis, slot)
-            direction, curvature = conjugate(now.basis, free & ~now.waiting, row, shifted)
-            length = direction @ direction
+            row = take(now.basis, now.slot)
+            direction, curvature = conjugate(now.basis, order < now.slot, row, shifted)
+            length = dot(direction, direction)
             lacking = least_curvature(direction, gradient, radius) - curvature / length
             bends_down = curvature < -flat(curvature) * length
             return _Attempt(
-                basis=set_row(now.basis, slot, direction * lax.rsqrt(curvature)),
-                waiting=put(now.waiting, slot, lacking > 0),
-                shift=shift,
+                basis=set_row(now.basis, now.slot, direction * lax.rsqrt(curvature)),
+                slot=jnp.where(lacking > 0, now.slot, jnp.where(order > now.slot, order, n).min()),
+                shift=shifted.shift,
                 lacking=lacking,
                 downward=jnp.where(bends_down, direction * lax.rsqrt(length), now.downward),
             )
 
-        fresh = _Attempt(basis, free, shift, zero, last.downward)
-        return lax.while_loop(lambda now: now.waiting.any() & ~(now.lacking > 0), next_row, fresh)
+        fresh = _Attempt(basis, order.min(), shifted.shift, zero, last.downward)
+        return lax.while_loop(lambda now: (now.slot < n) & ~(now.lacking > 0), next_row, fresh)
 
     zero = jnp.zeros((), basis.dtype)
     done = lax.while_loop(
-        lambda last: last.waiting.any() & jnp.isfinite(last.shift),
+        lambda last: (last.slot < n) & jnp.isfinite(last.shift),
         attempt,
-        _Attempt(basis, free, zero, zero, jnp.zeros_like(gradient)),
+        _Attempt(basis, order.min(), zero, zero, jnp.zeros_like(gradient)),
     )
     return done.basis, done.shift, done.downward
 
 
 class _Attempt(NamedTuple):
     basis: Array
-    waiting: Array  # the free rows that are not yet conjugate
+    slot: Array  # the first free row that is not yet conjugate
     shift: Array
     lacking: Array  # how much curvature the last row was short of
     downward: Array
 
 
-def shift_diagonal(hessian: Array, shift: Array) -> Array:
-    return hessian + jnp.where(jnp.eye(len(hessian), dtype=bool), shift, 0)
-
-
 def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:
     """The curvature, per unit of squared length, that keeps a step along it within `radius`."""
-    slope = jnp.abs(direction @ gradient) * lax.rsqrt(direction @ direction)
+    slope = jnp.abs(dot(direction, gradient)) * lax.rsqrt(dot(direction, direction))
     return jnp.maximum(slope / radius, flat(direction))
 
 

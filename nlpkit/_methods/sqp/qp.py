@@ -17,12 +17,14 @@ rises, so degenerate vertices cannot make it cycle. Two things are added:
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, put, rarely, take, where_largest
+from nlpkit._methods.control import dot, largest, put, rarely, take, where_largest
 from nlpkit._methods.sqp import basis as bases
 
 _FREE = -1
+_LARGEST_CONSTANT = 128  # a small identity is copied faster than it is computed
 _PUSH = 0.1  # of the slope along the working set
 
 
@@ -52,7 +54,7 @@ class Answer(NamedTuple):
 
 class _State(NamedTuple):
     gradient: Array
-    hessian: Array
+    hessian: bases.Hessian
     basis: Array
     convex: Array
     d: Array
@@ -61,13 +63,14 @@ class _State(NamedTuple):
     owner: Array
     y: Array
     side: Array
-    # For each constraint: whether it is held, and its multiplier while it is not.
-    held: Array
+    # For each constraint: its row of the basis if it is held, its multiplier while it is not, and
+    # a violation that has been found to be rounding.
+    slot: Array
     force: Array
     tolerance: Array
 
 
-def solve_qp(qp: QP, guess: Array, accuracy: float) -> Answer:
+def solve_qp(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
     """`guess` is positive where lo seems active and negative where hi does.
 
     `accuracy` is the relative error in `qp.rows`, below which rows count as dependent.
@@ -75,24 +78,25 @@ def solve_qp(qp: QP, guess: Array, accuracy: float) -> Answer:
     state = _factorize(qp, guess, accuracy)
     state = _release_wrong_guesses(qp, state)
     state = _add_violated(qp, state, accuracy)
-    owns = state.owner[:, None] == jnp.arange(len(qp.lo), dtype=jnp.int32)
-    spread = lambda y: jnp.where(owns, y[:, None], 0).sum(axis=0)
-    y = state.force + spread(state.y)
-    consistent = ~state.force.any()
-    unforced = lambda _: spread(jnp.clip(_slopes(state, state.d), *_range(qp, state)))
+    held = state.slot != _FREE
+    y = jnp.where(held, _pick(state.y, state.slot), state.force)
+    consistent = largest(state.force) == 0
+
+    def unforced(_: Array) -> Array:
+        slopes = jnp.clip(_slopes(state, state.d), *_range(qp, state))
+        return jnp.where(held, _pick(slopes, state.slot), 0)
+
     balance = rarely(~consistent, unforced, y)
-    return Answer(
-        state.d, y, consistent, balance, state.convex, state.held, state.basis, state.owner
-    )
+    return Answer(state.d, y, consistent, balance, state.convex, held, state.basis, state.owner)
 
 
 def correction(answer: Answer, excess: Array) -> Array:
     """The step that lowers each row in the working set by its `excess`, and keeps the bounds."""
     is_row = (answer.owner != _FREE) & (answer.owner < len(excess))
-    return -jnp.where(is_row, _of_owner(excess, answer.owner), 0) @ answer.basis
+    return -jnp.where(is_row, _pick(excess, answer.owner), 0) @ answer.basis
 
 
-def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
+def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
     """Hold the equalities and the guessed constraints, skipping any that are dependent."""
     m, n = qp.rows.shape
     is_equality = qp.lo == qp.hi
@@ -100,28 +104,29 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
     wanted = is_equality | ((sides > 0) & (qp.lo > -jnp.inf)) | ((sides < 0) & (qp.hi < jnp.inf))
 
     # The identity already has a row for every bound.
-    basis = jnp.eye(n, dtype=qp.gradient.dtype)
+    basis = (np if n <= _LARGEST_CONSTANT else jnp).eye(n, dtype=qp.gradient.dtype)
     owner = jnp.where(wanted[m:], m + jnp.arange(n, dtype=jnp.int32), _FREE)
 
     def hold_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, owner, held, waiting = carry
+        basis, owner, slots, waiting = carry
         row, free = where_largest(waiting), owner == _FREE
         reach = bases.reach(basis, free, take(qp.rows, row), accuracy)
 
-        def hold() -> tuple[Array, Array]:
+        def hold() -> tuple[Array, Array, Array]:
             new, slot = bases.hold(basis, free, reach)
-            return new, put(owner, slot, row)
+            return new, put(owner, slot, row), put(slots, row, slot)
 
-        basis, owner = lax.cond(reach.independent, hold, lambda: (basis, owner))
-        return basis, owner, put(held, row, reach.independent), put(waiting, row, 0)
+        changed = lax.cond(reach.independent, hold, lambda: (basis, owner, slots))
+        return *changed, put(waiting, row, 0)
 
-    held = wanted
+    index = np.arange(-m, n, dtype=np.int32)
+    slots = jnp.where(wanted & (index >= 0), index, _FREE)
     if m:
         priority = wanted[:m].astype(basis.dtype) + is_equality[:m]
-        basis, owner, held, _ = lax.while_loop(
-            lambda carry: (carry[3] > 0).any(), hold_next, (basis, owner, held, priority)
+        basis, owner, slots, _ = lax.while_loop(
+            lambda carry: (carry[3] > 0).any(), hold_next, (basis, owner, slots, priority)
         )
-    side = _of_owner(sides, owner)
+    side = _pick(sides, owner)
     slope = qp.gradient + qp.hessian @ _onto_limits(qp, basis, owner, side)
     free = owner == _FREE
     push = _PUSH * largest(jnp.where(free, basis @ slope, 0))
@@ -130,10 +135,10 @@ def _factorize(qp: QP, guess: Array, accuracy: float) -> _State:
     across = downward @ slope
     push = jnp.where(across < 0, -1, 1) * jnp.maximum(push - jnp.abs(across), 0)
     gradient = qp.gradient + push * downward
-    hessian = bases.shift_diagonal(qp.hessian, shift)
+    hessian = bases.Hessian(qp.hessian, shift)
     zero = jnp.zeros_like(qp.gradient)
     none = jnp.zeros_like(qp.lo)
-    return _State(gradient, hessian, basis, shift == 0, zero, owner, zero, side, held, none, none)
+    return _State(gradient, hessian, basis, shift == 0, zero, owner, zero, side, slots, none, none)
 
 
 def _release_wrong_guesses(qp: QP, state: _State) -> _State:
@@ -155,7 +160,7 @@ def _release_wrong_guesses(qp: QP, state: _State) -> _State:
     return lax.while_loop(lambda carry: carry[1], settle, (state, jnp.bool(True)))[0]
 
 
-def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
+def _add_violated(qp: QP, state: _State, accuracy: float | Array) -> _State:
     """The dual method proper. Each pass moves the multiplier of one violated constraint."""
 
     def need(state: _State) -> tuple[Array, Array]:
@@ -165,7 +170,7 @@ def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
         over = value - jnp.where(state.force > 0, qp.lo, qp.hi)
         gap = jnp.where((short > 0) & (state.force < qp.cap), short, 0)
         gap = jnp.where((over > 0) & (state.force > -qp.cap), -over, gap)
-        gap = jnp.where(state.held | (jnp.abs(gap) <= state.tolerance), 0, gap)
+        gap = jnp.where((state.slot != _FREE) | (jnp.abs(gap) <= state.tolerance), 0, gap)
         worst = where_largest(gap)
         gap = take(gap, worst)
         return jnp.where(jnp.abs(gap) > accuracy * largest(state.d), worst, _FREE), gap
@@ -185,7 +190,7 @@ def _add_violated(qp: QP, state: _State, accuracy: float) -> _State:
 
 
 def _move_multiplier(
-    qp: QP, state: _State, entering: Array, gap: Array, accuracy: float
+    qp: QP, state: _State, entering: Array, gap: Array, accuracy: float | Array
 ) -> tuple[_State, Array]:
     """Push on a constraint that must change by `gap`. Returns the gap that is left to close.
 
@@ -222,7 +227,6 @@ def _move_multiplier(
         d=state.d + t * direction,
         y=state.y + t * dy,
         force=put(state.force, entering, jnp.where(closes, 0, force)),
-        held=put(state.held, entering, closes),
         tolerance=put(state.tolerance, entering, jnp.where(possible, 0, 2 * jnp.abs(gap))),
     )
 
@@ -232,6 +236,7 @@ def _move_multiplier(
         return state._replace(
             basis=basis,
             owner=put(state.owner, slot, entering),
+            slot=put(state.slot, entering, slot),
             y=put(state.y, slot, force),
             side=put(state.side, slot, side),
         )
@@ -255,28 +260,28 @@ def _release(qp: QP, state: _State, slot: Array) -> _State:
         lambda _, last: bases.conjugate(state.basis, state.owner == _FREE, last[0], state.hessian),
         (take(state.basis, slot), jnp.zeros_like(qp.radius)),
     )
-    length = direction @ direction
+    length = dot(direction, direction)
     convex = curvature > bases.flat(direction) * length
     least = bases.least_curvature(direction, qp.gradient, qp.radius) * length
     wanted = jnp.where(convex, curvature, jnp.maximum(-curvature, least))
 
-    def stiffen() -> Array:
+    def stiffen(matrix: Array) -> Array:
         normal = _normal(qp, leaving)
-        return state.hessian + (wanted - curvature) * jnp.outer(normal, normal)
+        return matrix + jnp.outer((wanted - curvature) * normal, normal)
 
     return state._replace(
-        hessian=lax.cond(convex, lambda: state.hessian, stiffen),
+        hessian=state.hessian._replace(matrix=rarely(~convex, stiffen, state.hessian.matrix)),
         basis=bases.set_row(state.basis, slot, direction * lax.rsqrt(wanted)),
         convex=state.convex & convex,
         owner=put(state.owner, slot, _FREE),
         y=put(state.y, slot, 0),
-        held=put(state.held, leaving, False),
+        slot=put(state.slot, leaving, _FREE),
     )
 
 
 def _onto_limits(qp: QP, basis: Array, owner: Array, side: Array) -> Array:
     """A step that puts every held constraint on its limit."""
-    limit = jnp.where(side < 0, _of_owner(qp.hi, owner), _of_owner(qp.lo, owner))
+    limit = jnp.where(side < 0, _pick(qp.hi, owner), _pick(qp.lo, owner))
     return jnp.where(owner == _FREE, 0, limit) @ basis
 
 
@@ -287,7 +292,7 @@ def _slopes(state: _State, d: Array) -> Array:
 
 def _range(qp: QP, state: _State) -> tuple[Array, Array]:
     """The interval in which each held constraint's multiplier must stay."""
-    cap = _of_owner(qp.cap, state.owner)
+    cap = _pick(qp.cap, state.owner)
     return jnp.where(state.side > 0, 0, -cap), jnp.where(state.side < 0, 0, cap)
 
 
@@ -297,6 +302,6 @@ def _normal(qp: QP, index: Array) -> Array:
     return jnp.where(index < m, take(qp.rows, index), unit) if m else unit
 
 
-def _of_owner(values: Array, owner: Array) -> Array:
-    """A value per constraint as a value per row of the basis; arbitrary for a free row."""
-    return values.at[owner].get(mode="clip", wrap_negative_indices=False)
+def _pick(values: Array, indices: Array) -> Array:
+    """`values[indices]`, and arbitrary where an index is `_FREE`."""
+    return values.at[indices].get(mode="clip", wrap_negative_indices=False)

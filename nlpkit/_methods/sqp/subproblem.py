@@ -65,9 +65,9 @@ def find_direction(
     guess = jnp.where(jnp.abs(guess) * units > weak * scale, guess, 0)
     answer = qp.solve_qp(
         qp.QP(
-            hessian=hessian / scale,
+            hessian=hessian * (1 / scale),
             gradient=gradient / scale,
-            rows=rows / norms[:, None],
+            rows=rows * (1 / norms)[:, None],
             lo=lo,
             hi=hi,
             cap=jnp.where(jnp.arange(len(lo)) < m, cap, jnp.inf),
