@@ -49,7 +49,9 @@ def compiled(function: Callable[..., Any], model: Model, once: bool) -> Callable
 
     def call(*args: Any) -> Any:
         nonlocal program
-        if jax.config.jax_disable_jit or not all(map(_is_on_first_device, jax.tree.leaves(args))):
+        if jax.config.values["jax_disable_jit"] or not all(
+            map(_is_on_first_device, jax.tree.leaves(args))
+        ):
             return plain(*args)
         program = program or compile_kernel(function, args, options)
         return program(*args)

@@ -18,7 +18,6 @@ import numpy as np
 from nlpkit._drivers.solve import solve
 from nlpkit._foreign.formula import Formula
 from nlpkit._foreign.function import Function
-from nlpkit._methods.cobyla import COBYLA
 from nlpkit._methods.interface import Method, Status
 from nlpkit._methods.sqp import SQP
 from nlpkit._model.problem import Problem
@@ -118,7 +117,7 @@ class Task:
                     stand_ins[_DERIVATIVE[role]] = _differentiate(role, traced[0])
 
         stand_ins["maximize" if self.maximize else "minimize"] = stand_ins.pop("objective")
-        problem = Problem(**stand_ins, blc=self._blc_for(method), nec=self.nec)
+        problem = Problem(**stand_ins, blc=self.blc, nec=self.nec)
 
         def hear(iterate: Iterate) -> bool:
             return self._error is not None or (callback is not None and callback(iterate))
@@ -133,17 +132,6 @@ class Task:
         if self._error is not None:
             raise self._error
         return result
-
-    def _blc_for(self, method: Method) -> np.ndarray:
-        """COBYLA gets the row 0 >= -1 if it has none.
-
-        Without rows it takes empty slices, and XLA then fails to compile any call to Python.
-        """
-        if not isinstance(method, COBYLA) or "nlc" in self.functions or len(self.blc) > 2:
-            return self.blc
-        blc = np.full((3, self.blc.shape[1] + 2), np.nan)
-        blc[: len(self.blc), :-2], blc[2, -2:] = self.blc, (1, -1)
-        return blc
 
     def evaluate(self, role: str, x: np.ndarray) -> np.ndarray:
         """Exceptions are kept here, since other threads may be running the same program."""

@@ -148,7 +148,7 @@ class _Derivatives:
 
     def _exact(self, x: Array, found: dict[str, Array]) -> dict[str, Array]:
         """A pass costs about as much in either mode, so take the mode with far fewer passes."""
-        jacobians = {}
+        jacobians: dict[str, Array] = {}
         for parts in (["objective"], ["nlc", "comparisons"]):
             parts = [part for part in parts if part in self.derived]
             if parts:

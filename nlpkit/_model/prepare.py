@@ -84,8 +84,8 @@ def _linear(problem: Problem, variables: Variables) -> Linear:
         for j in np.flatnonzero(lower > upper):
             sources = "lower or upper" if problem.blc is None else "lower, upper or blc"
             raise ValueError(
-                f"The lower bound of {variables.name(j)} is {lower[j]:g}, above its upper bound "
-                f"{upper[j]:g}. Mend {sources}."
+                f"The lower bound of {variables.name(int(j))} is {lower[j]:g}, above its upper "
+                f"bound {upper[j]:g}. Mend {sources}."
             )
     with np.errstate(over="ignore"):  # a bound of 1e300 is no bound in float32
         linear = Linear(*(a.astype(key[1]) for a in blc._replace(lower=lower, upper=upper)))

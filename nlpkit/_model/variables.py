@@ -101,7 +101,8 @@ class Variables:
         if not is_traced(flat):
             for j in np.flatnonzero(np.isnan(flat) | (flat == -absent)):
                 raise ValueError(
-                    f"{name} is {flat[j]} for {self.name(j)}. Write None or {absent} for no bound."
+                    f"{name} is {flat[j]} for {self.name(int(j))}. Write None or {absent} for "
+                    "no bound."
                 )
         return flat
 
@@ -118,6 +119,7 @@ def _spread(bound: Any, x: Any, name: str, absent: float) -> list[Any]:
     elif bound is None or jax.tree_util.all_leaves([bound]):
         parts = [bound] * len(children)
     else:
+        given: Any
         parts, given = jax.tree.flatten(bound, is_leaf=lambda child: child is not bound)
         both_sequences = isinstance(bound, list | tuple) and isinstance(x, list | tuple)
         if len(parts) != len(children) or not (given == node or both_sequences):

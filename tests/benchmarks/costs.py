@@ -30,11 +30,10 @@ def peak_megabytes():
 
 def beside_slsqp(case, repeats):
     problem, slsqp = case.problem(), peers.slsqp(case)
-    ours = lambda: jax.block_until_ready(nk.solve(problem, case.x0))
-    result, first = timed(ours)
-    memory, (x, _, _) = peak_megabytes(), slsqp(case.x0)
-    pairs = [(timed(ours)[1], timed(lambda: slsqp(case.x0))[1]) for _ in range(repeats)]
-    again, theirs = np.median(pairs, axis=0)
+    solvers = (lambda: np.asarray(nk.solve(problem, case.x0).x), lambda: slsqp(case.x0))
+    _, first = timed(solvers[0])
+    result, memory, (x, _, _) = nk.solve(problem, case.x0), peak_megabytes(), slsqp(case.x0)
+    again, theirs = (np.median([timed(solver)[1] for _ in range(repeats)]) for solver in solvers)
     assert result.success and np.isclose(result.objective, case.objective(x), rtol=1e-6)
     print(
         f"{case.name}: first answer {first:.1f} s, then {again * 1e3:.2f} ms in "
@@ -74,9 +73,10 @@ def batch(members):
     before = peak_megabytes()
     results, seconds = timed(lambda: nk.solve_batch(problem, w.x0, w.params))
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves(results)) / 2**20
+    optimal = np.mean(np.asarray(results.status) == nk.Status.OPTIMAL)
     print(
         f"{members:,} members of hs71: {seconds:.2f} s, peak {peak_megabytes() - before:.0f} MB "
-        f"more than before, results {kept:.0f} MB, {np.mean(np.asarray(results.status) == 0):.3%} optimal"
+        f"more than before, results {kept:.0f} MB, {optimal:.3%} optimal"
     )
 
 

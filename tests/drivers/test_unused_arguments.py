@@ -21,3 +21,10 @@ def test_a_problem_without_constraint_rows_can_be_mapped():
     problem = nk.Problem(minimize=lambda x: (x - 1) @ (x - 1))
     results = jax.vmap(lambda x0: nk.solve(problem, x0, method=nk.NelderMead()))(np.eye(2))
     np.testing.assert_allclose(results.x, 1, atol=1e-4)
+
+
+def test_cobyla_calls_a_black_box_that_has_no_constraint_rows():
+    problem = nk.Problem(minimize=lambda x: float((x - 1) @ (x - 1)))
+    result = nk.solve(problem, [0, 3], method=nk.COBYLA())
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)

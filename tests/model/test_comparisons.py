@@ -100,7 +100,7 @@ def test_a_limit_can_come_from_params():
         (lambda x: len(x) == 3, "plain bool"),
         (lambda x: x @ x - 1, "number with no comparison"),
         (lambda x: None, "returned None"),
-        (lambda x: ~(x[0] == 1), "negates"),  # noqa: SIM201
+        (lambda x: ~(x[0] == 1), "negates"),
         (lambda x: (x > 0).sum() <= 2, "no gradient"),
         (lambda x: jnp.where(x[0] > 0, x[1] <= 1, x[2] <= 1), "Choose between the quantities"),
         (lambda x: jax.lax.map(lambda a: a <= 1, x), "compare it afterwards"),

@@ -365,6 +365,7 @@ VARIATIONS = [
     Case("inflection", lambda x: x[0] ** 3, [1.0], -2, 2, f=-8),
     Case("maximum_on_a_circle", lambda x: x[0], [1, 0], eq=lambda x: x @ x - 1, f=-1),
     Case("maximum_on_a_bound", lambda x: -(x @ x), [0, 0], 0, 1, f=-2),
+    Case("saddle_on_a_bound", lambda x: -(x @ x), [0.2, 0], 0, 1, f=-2),
     Case("ridge", lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], f=0),
     Case("flat_violation", jnp.sum, [0, 0, 0], 0, ineq=lambda x: jnp.prod(x) - 1, f=3),
     Case("outside_a_disc", lambda x: x @ x + x[0] ** 2, [0, 0], ineq=lambda x: x @ x - 1, f=1),

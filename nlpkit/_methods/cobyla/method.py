@@ -1,6 +1,8 @@
 """`COBYLA`: the settings, and the method's face to the drivers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
 
 from nlpkit._methods.cobyla import iteration
 from nlpkit._methods.derivative_free import DerivativeFree, probe
@@ -38,15 +40,25 @@ class COBYLA(DerivativeFree):
     """
 
     def _init(self, form: StandardForm, start: Start) -> iteration.State:
-        limits = self._limits(form)
+        form, limits = _with_a_row(form), self._limits(form)
         probes = probe(form, start.x, self.initial_step, limits.evaluations)
         return iteration.init(form, probes, limits)
 
     def _step(self, form: StandardForm, state: iteration.State) -> iteration.State:
-        return iteration.step(form, state, self._limits(form))
+        return iteration.step(_with_a_row(form), state, self._limits(form))
 
     def _progress(self, form: StandardForm, state: iteration.State) -> Progress:
-        return iteration.progress(form, state)
+        return iteration.progress(_with_a_row(form), state)
 
     def _finish(self, form: StandardForm, state: iteration.State) -> Solution:
-        return iteration.finish(form, state)
+        solution = iteration.finish(_with_a_row(form), state)
+        return solution if form.m else solution._replace(r=form.lo, y=form.lo)
+
+
+def _with_a_row(form: StandardForm) -> StandardForm:
+    """A row without limits, if there is none: beside empty slices XLA cannot call a black box."""
+    if form.m:
+        return form
+    inf = jnp.full(1, jnp.inf, form.lower.dtype)
+    values = lambda x: (form.values(x)[0], jnp.zeros_like(inf))
+    return replace(form, lo=-inf, hi=inf, values=values)

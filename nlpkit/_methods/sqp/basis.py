@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from nlpkit._methods.control import dot, take, where_largest
 
-
 _GROWTH = 4.0  # the least factor between one shift and the next
 
 

@@ -11,11 +11,13 @@ from nlpkit._methods.control import largest
 class Estimate(NamedTuple):
     matrix: Array
     informed: Array  # whether it has seen any curvature since it was last reset
+    seen: Array  # the curvature along the last step, in sizes of the variables
     gradient: Array  # of the Lagrangian where the last step began, with the new multipliers
 
 
 def no_estimate(x: Array) -> Estimate:
-    return Estimate(jnp.zeros((x.size, x.size), x.dtype), jnp.bool(False), jnp.zeros_like(x))
+    zeros = jnp.zeros_like(x)
+    return Estimate(jnp.diag(zeros), jnp.bool(False), zeros[0], zeros)
 
 
 def update(estimate: Estimate, step: Array, gradient: Array, size: Array) -> Estimate:
@@ -32,10 +34,13 @@ def update(estimate: Estimate, step: Array, gradient: Array, size: Array) -> Est
     # Powell's damping (Nocedal & Wright, Procedure 18.2): the Lagrangian may curve downwards
     # along the step, and the estimate must stay positive definite.
     expected = matrix @ step
-    modelled, seen = step @ expected, step @ change
-    share = jnp.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1)
+    modelled, actual = step @ expected, step @ change
+    share = jnp.where(actual < 0.2 * modelled, 0.8 * modelled / (modelled - actual), 1)
     change = share * change + (1 - share) * expected
     gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(modelled)
     updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
     learned = moved & jnp.isfinite(gained).all() & jnp.isfinite(lost).all()
-    return Estimate(jnp.where(learned, updated, matrix), estimate.informed | learned, gradient)
+    seen = jnp.where(learned, fitted, estimate.seen)
+    return Estimate(
+        jnp.where(learned, updated, matrix), estimate.informed | learned, seen, gradient
+    )

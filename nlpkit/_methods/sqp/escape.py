@@ -102,6 +102,7 @@ def _restart(form: StandardForm, state: State, here: Point, x: Array) -> State:
         y=jnp.where(infeasible, 0, state.y),
         previous=x,
         error=jnp.full_like(state.error, jnp.inf),
+        guess=jnp.zeros_like(state.guess),  # or the working set would lead straight back
         estimate=estimate and estimate._replace(informed=estimate.informed & here.optimal),
         radius=jnp.full_like(state.radius, FIRST_RADIUS),
         weights=weights,

@@ -7,6 +7,7 @@ from nlpkit._methods.control import choose, largest, rarely
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.escape import escape
+from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import is_stuck, newton_step
 from nlpkit._methods.sqp.optimality import Tolerances, measure_errors
 from nlpkit._methods.sqp.scaling import Scales, measure_scales
@@ -14,7 +15,6 @@ from nlpkit._methods.sqp.state import Point, State
 from nlpkit._model.form import Linearization, StandardForm
 
 _FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25
-_MOST_IMBALANCE = 10.0
 
 
 def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -> State:
@@ -23,12 +23,16 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
     state = _calibrate(form, state, at, finite & jnp.isinf(state.funnel))
 
-    y = _plausible_multipliers(form, state, at)
+    y = rescale_multipliers(form, state, at, tolerances.target)
     errors = measure_errors(form, state, y, at, tolerances)
     stuck = is_stuck(form, state.radius)
-    optimal = finite & (
-        (errors.error <= tolerances.target)
-        | (errors.feasible & errors.stationary & (errors.stopped_falling | stuck))
+    optimal = (
+        finite
+        & errors.resolved
+        & (
+            (errors.error <= tolerances.target)
+            | (errors.feasible & errors.stationary & (errors.stopped_falling | stuck))
+        )
     )
     infeasibility = jnp.where(errors.feasible, 0, jnp.sqrt(errors.violations @ errors.violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
@@ -55,19 +59,6 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
         lambda state: escape(form, state, at, here, finite, errors.margin),
         state,
     )
-
-
-def _plausible_multipliers(form: StandardForm, state: State, at: Linearization) -> Array:
-    """Shrink multipliers that unbalance the gradient far more than zero ones would.
-
-    They enter the Hessian, and the Hessian the next multipliers, so they could feed on themselves.
-    """
-    x, size = state.x, state.scales.sizes(state.x)
-    residual = at.gradient - state.y @ at.jacobian
-    absorbed = jnp.where(residual > 0, x == form.lower, x == form.upper)
-    allowed = _MOST_IMBALANCE * largest(at.gradient * size)
-    imbalance = largest(jnp.where(absorbed, 0, residual * size))
-    return state.y * jnp.where(imbalance > allowed, allowed / imbalance, allowed > 0)
 
 
 def _calibrate(form: StandardForm, state: State, at: Linearization, now: Array) -> State:

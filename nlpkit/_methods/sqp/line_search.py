@@ -90,7 +90,8 @@ def search(
             helps = (last.trials == 0) & ~undefined & (form.eps**0.5 < share) & (share < 1)
             return jnp.where(helps, alpha, shorter), jnp.where(helps, new / alpha**2, bend)
 
-        return step, *lax.cond(step.accepted, lambda: (alpha, bend), shorten)
+        alpha, bend = lax.cond(step.accepted, lambda: (alpha, bend), shorten)
+        return step, alpha, bend
 
     first, no = longest_step(direction, state.radius), jnp.bool(False)
     shortest = _SHORTEST * jnp.where(feasible | restoring, first, 1)

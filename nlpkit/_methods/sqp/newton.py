@@ -6,7 +6,7 @@ from jax import Array
 from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.sqp import bfgs, violation
 from nlpkit._methods.sqp.line_search import Step, longest_step, search
-from nlpkit._methods.sqp.optimality import Errors
+from nlpkit._methods.sqp.optimality import LOCAL, Errors
 from nlpkit._methods.sqp.state import FIRST_RADIUS, State
 from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
 from nlpkit._model.form import Linearization, StandardForm
@@ -14,7 +14,8 @@ from nlpkit._model.form import Linearization, StandardForm
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
 _LARGEST_RADIUS = 1e6
 _POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
-_SHORT = 0.1
+_UNSEEN = 100.0  # how much stiffer than along the last step the problem is believed to be
+_SHORT = 0.1  # of the radius
 _NARROWING = 0.1  # how far the funnel moves towards the violation after a step that lowered it
 _RESTORED = 0.1  # restoration ends when this share of the violation is left
 _SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hessian is singular
@@ -52,11 +53,15 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
     y = jnp.where(restoring, state.y, state.y + share * (y - state.y))
     y = jnp.where(enters & ~idle, 0, y)
 
+    last_length = largest((x - state.previous) / size)
+    curvature = jnp.abs(model.hessian) @ size
     if estimate is not None:
         w, v = _lagrangian(form, state, step.r, y)
         informed = estimate.informed & step.accepted & ~switches
-        estimate = bfgs.Estimate(estimate.matrix, informed, w * at.gradient - v @ at.jacobian)
-    last_length = largest((x - state.previous) / size)
+        estimate = estimate._replace(informed=informed, gradient=w * at.gradient - v @ at.jacobian)
+        # An estimate can stay far too stiff for long, and that must not relax the KKT test.
+        seen = jnp.where(last_length <= LOCAL, estimate.seen, 0)
+        curvature = jnp.minimum(curvature, _UNSEEN * seen / size)
     sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
     return state._replace(
         x=new_x,
@@ -64,7 +69,7 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         previous=jnp.where(switches, new_x, x),
         error=jnp.fmin(state.error, errors.error),
         guess=jnp.where(step.accepted & ~switches, jnp.concatenate([direction.y, direction.z]), 0),
-        curvature=jnp.where(restoring, state.curvature, jnp.abs(model.hessian) @ size),
+        curvature=jnp.where(restoring, state.curvature, curvature),
         certain=(estimate is None) & ~restoring & direction.strict & ~sluggish,
         estimate=estimate,
         radius=jnp.where(switches, FIRST_RADIUS, radius),
@@ -115,8 +120,10 @@ def _next_radius(state: State, errors: Errors, direction: Direction, step: Step)
     taken = jnp.fmin(state.radius, 2 * step.alpha * direction.length)
     full = step.alpha == longest_step(direction, state.radius)
     radius = jnp.where(full, jnp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS), taken)
-    lost_in_rounding = ~step.visible & errors.stopped_falling
-    radius = jnp.where(~step.accepted | lost_in_rounding, _COLLAPSE * taken, radius)
+    # Steps that change nothing, or that trade feasibility for a negligible gain, must shrink.
+    negligible = step.for_objective & ~errors.feasible & (-direction.slope < errors.margin)
+    pointless = errors.stopped_falling & (~step.visible | negligible)
+    radius = jnp.where(~step.accepted | pointless, _COLLAPSE * taken, radius)
     # A direction that was not even tried. In restoration, the violation is at its least. Else a
     # poor working set may be to blame, and the next step starts without one.
     untried = jnp.where(state.restoring, 0, jnp.where(state.guess.any(), state.radius, radius))

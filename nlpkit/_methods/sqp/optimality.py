@@ -16,6 +16,7 @@ from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
 
 ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
+LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
 _FALLING = 0.9  # an error that keeps more of itself in a step has stopped falling
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
 
@@ -45,6 +46,7 @@ class Errors(NamedTuple):
     margin: Array  # the least decrease in the objective that means anything
     optimality: Array  # the KKT residual in the user's units
     error: Array  # the worst of all the relative errors, violation included
+    resolved: Array  # whether differences can see the objective's slope through its rounding
     stopped_falling: Array
     far: Array  # whether the variables or the objective seem to be on their way to infinity
     # Whether the looser tolerances are met, once rounding and differencing are excused.
@@ -80,24 +82,33 @@ def measure_errors(
     error = jnp.maximum(kkt_error(residual, slack, slope, gain), largest(violations / units))
 
     rounding = noise * (jnp.abs(at.r) + row_slopes @ jnp.abs(x))
+    # After a long step, the curvature is that of another place, and excuses nothing.
+    curvature = jnp.where(largest((x - state.previous) / size) <= LOCAL, curvature, 0)
     doubt = noise * (curvature + slopes + jnp.abs(y) @ row_slopes)
+    resolved, most_doubt = jnp.bool(True), tolerances.optimality**0.5
     if form.linearize_cost:
-        in_values = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x)) + jnp.abs(y) @ rounding
-        doubt += at.amplification * in_values + 2 * at.truncation * curvature / size
-    # Doubt excuses a residual only while that is small beside the objective's own scale.
-    doubt = jnp.where(on_bound, 0, jnp.minimum(doubt, tolerances.optimality**0.5 * scale / size))
+        in_objective = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x))
+        doubt += at.amplification * (in_objective + jnp.abs(y) @ rounding)
+        doubt += 2 * at.truncation * curvature / size
+        resolved = largest(at.amplification * size) * in_objective <= ROUNDING * most_doubt * scale
+    # Doubt excuses a residual only while that is small beside the objective's own scale, here
+    # and at the start: huge multipliers bring a curvature that is not the objective's.
+    doubt = jnp.minimum(doubt, most_doubt * jnp.minimum(scale, state.scales.objective) / size)
+    doubt = jnp.where(on_bound, 0, doubt)
     certain_error = kkt_error(
         jnp.maximum(jnp.abs(residual) - doubt, 0), jnp.maximum(slack - rounding, 0), slope, gain
     )
     far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
+    unearned = jnp.abs(y) @ jnp.minimum(violations, tolerances.violation * units + rounding)
     return Errors(
         z=jnp.where(on_bound, residual, 0),
         violations=violations,
         rounding=rounding,
         negligible=rounding + 0.01 * tolerances.target * units,
-        margin=tolerances.optimality * gain + noise * jnp.abs(at.f) + jnp.abs(y) @ violations,
+        margin=tolerances.optimality * gain + noise * jnp.abs(at.f) + unearned,
         optimality=kkt_error(residual, slack, user_slope, user_gain),
         error=error,
+        resolved=resolved,
         stopped_falling=error > _FALLING * state.error,
         far=(largest(x) > far) | (at.f < -far * state.scales.objective),
         feasible=(violations <= tolerances.violation * units + rounding).all(),

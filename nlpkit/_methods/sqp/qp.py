@@ -14,7 +14,7 @@ rises, so degenerate vertices cannot make it cycle. Two things are added:
   convexification), so a Newton step with the right working set is never altered.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,7 +107,7 @@ def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
     basis = (np if n <= _LARGEST_CONSTANT else jnp).eye(n, dtype=qp.gradient.dtype)
     owner = jnp.where(wanted[m:], m + jnp.arange(n, dtype=jnp.int32), _FREE)
 
-    def hold_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def hold_next(carry: Any) -> Any:
         basis, owner, slots, waiting = carry
         row, free = where_largest(waiting), owner == _FREE
         reach = bases.reach(basis, free, take(qp.rows, row), accuracy)

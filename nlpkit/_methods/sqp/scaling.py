@@ -10,7 +10,6 @@ from jax import Array
 
 from nlpkit._model.form import Linearization, StandardForm
 
-
 _LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 
 
