@@ -1,0 +1,54 @@
+"""Every Python block in the manual, the README and the public docstrings runs."""
+
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import nlpkit as nk
+from nlpkit.__main__ import main
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = [getattr(module, name) for module in (nk, nk.iml, nk.plot) for name in module.__all__]
+
+
+def blocks(text):
+    return [textwrap.dedent(code) for code in re.findall(r"```python\n(.*?) *```", text, re.S)]
+
+
+@pytest.fixture(autouse=True)
+def quick_and_without_a_screen():
+    plt.switch_backend("agg")
+    jax.config.update("jax_disable_most_optimizations", True)  # compiles sooner
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    plt.close("all")
+
+
+PAGES = {
+    p.name: blocks(p.read_text("utf-8")) for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+EXAMPLES = {thing.__name__: blocks(inspect.getdoc(thing) or "") for thing in PUBLIC}
+
+
+@pytest.mark.parametrize("page", sorted(name for name, code in PAGES.items() if code))
+def test_a_page_runs_and_its_assertions_hold(page):
+    exec("\n".join(PAGES[page]), {"__name__": "page"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(name for name, code in EXAMPLES.items() if code))
+def test_a_docstring_runs_and_its_assertions_hold(name):
+    exec("\n".join(EXAMPLES[name]), {"jax": jax, "jnp": jnp, "np": np, "nk": nk})
+
+
+def test_the_demonstration_prints_the_known_answers(capsys):
+    main()
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("-0.5", "4.28767", "-3.71233", "3.45205", "10,000"))
