@@ -90,4 +90,6 @@ def _touch(args: Any) -> jax.Array:
 
 def _is_on_first_device(array: Any) -> bool:
     """A program that is compiled ahead of time cannot follow its arguments to another."""
+    if isinstance(array, jax.core.Tracer):
+        return False
     return not getattr(array, "committed", False) or array.devices() == {jax.local_devices()[0]}

@@ -46,15 +46,23 @@ def prepare(problem: Problem, x: Any, params: Any) -> tuple[Model, Data]:
     key = (functions, variables, parameters, len(linear.lo), working_dtype())
     with _lock:
         model, snapshot = _models.pop(key, (None, None))
-        if model is None or snapshot != Snapshot(functions.fields):
+        if model is None or snapshot != _snapshot(model, functions):
             model = Model(problem, variables, parameters, sample)
-            snapshot = Snapshot(functions.fields)
+            snapshot = _snapshot(model, functions)
         assert snapshot is not None
         if not is_traced(model.graph.captured):  # a tracer must not outlive its transformation
             _models[key] = model, snapshot
             while len(_models) > _MODELS_KEPT:
                 _models.popitem(last=False)
     return model, Data(linear, arrays, model.graph.captured)
+
+
+def _snapshot(model: Model, functions: Functions) -> Snapshot:
+    """A black box is left out, since it reads its globals afresh at every call."""
+    boxes = [
+        model.sense if r == "objective" else r for r, f in model.functions.items() if f.failure
+    ]
+    return Snapshot([function for name, function in functions.fields.items() if name not in boxes])
 
 
 def check_start(x: Any) -> None:

@@ -71,18 +71,24 @@ def _values_read(function: types.FunctionType) -> list[Any]:
     return [*values, function.__defaults__, function.__kwdefaults__]
 
 
+def _updates_in_place(steps: list[dis.Instruction]) -> bool:
+    """Whether what was just loaded goes on as `.append(...)`, `.name += ...` or `[key] += ...`."""
+    names = [step.opname for step in steps]
+    appends = any(step.argval == "append" for step in steps[:1])
+    return appends or names[:2] == ["COPY", "LOAD_ATTR"] or names[1:] == ["COPY", "COPY"]
+
+
 @functools.lru_cache(maxsize=1024)
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The globals that code reads, and the names that it changes itself, such as a counter."""
-    read, changed, previous = set(), set(), None
-    for instruction in dis.get_instructions(code):
+    read, changed, steps = set(), set(), list(dis.get_instructions(code))
+    for k, instruction in enumerate(steps):
         if instruction.opname == "LOAD_GLOBAL":
             read.add(instruction.argval)
-        elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+        is_loaded = instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+        is_stored = instruction.opname in ("STORE_GLOBAL", "STORE_DEREF")
+        if is_stored or (is_loaded and _updates_in_place(steps[k + 1 : k + 4])):
             changed.add(instruction.argval)
-        elif instruction.argval == "append" and isinstance(previous, str):
-            changed.add(previous)
-        previous = instruction.argval
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             inner_read, inner_changed = _names(inner)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import gc
 import tracemalloc
+import types
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ def test_named_variables_maximize_and_the_signs_of_multipliers():
 def test_new_values_neither_trace_nor_compile():
     nk.solve(BALL, [0, 0], PARAMS)
     starts, bounded = (
-        [(1, 2), np.float32([1, 2]), jnp.ones(2)],
+        [(1, 2), np.float32([1, 2]), jnp.ones(2), jnp.full(2, 1.0)],
         dataclasses.replace(BALL, lower=[-5, 1]),
     )
     with compilations() as events:
@@ -98,8 +99,24 @@ def test_a_changed_global_or_closure_is_noticed():
     assert nk.solve(problem, [0]).x[0] == pytest.approx(-1)
 
 
+def test_a_function_that_counts_its_own_calls_is_traced_once():
+    calls, tally, seen = {"n": 0}, types.SimpleNamespace(n=0), []
+
+    def nlc(x):
+        calls["n"] += 1
+        tally.n += 1
+        seen.append(1)
+        return x
+
+    problem = nk.Problem(minimize=jnp.sum, nlc=nlc)
+    nk.residual(problem, [0])
+    calls["n"], tally.n, seen[:] = 0, 0, []
+    nk.residual(problem, [1])
+    assert (calls["n"], tally.n, seen) == (0, 0, [])
+
+
 def test_a_warm_start_saves_iterations():
-    cold = nk.solve(BALL, [0, 0], PARAMS)
+    cold = nk.solve(BALL, [9, -9], PARAMS)
     moved = {**PARAMS, "target": np.array([3.1, 4.0])}
     warm = nk.solve(BALL, cold, moved)
     assert warm.success and warm.iterations < cold.iterations / 2

@@ -23,8 +23,8 @@ class SQP:
 
     Args:
         tol: The largest relative KKT residual and violation of a success. By default the solve
-            aims for 1e-8 (1e-5 in float32), and settles for 1e-6 (1e-3) where rounding allows
-            no better. A `tol` that you give is never relaxed in that way.
+            aims for 1e-8 (1e-5 in float32), and settles for 1e-6 (1e-3) if the error stops
+            falling. A `tol` that you give is relaxed only by the error of rounding or differences.
         max_iterations: When to give up.
         hessian: "exact" takes second derivatives from JAX. "bfgs" estimates them from gradients:
             more iterations, each cheaper when the functions are costly. "auto" is "exact"

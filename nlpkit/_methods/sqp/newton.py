@@ -22,62 +22,70 @@ _SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hes
 
 
 def newton_step(form: StandardForm, state: State, at: Linearization, errors: Errors) -> State:
-    x, restoring, size = state.x, state.restoring, state.scales.sizes(state.x)
+    x, size = state.x, state.scales.sizes(state.x)
     model, estimate = _model(form, state, at, errors)
     direction = find_direction(form, x, at, model, state.guess, size, state.weights, state.radius)
     step = search(form, state, at, errors, direction)
-    new_x = jnp.where(step.accepted, step.x, x)
-    radius = _next_radius(state, errors, direction, step)
 
-    # Restoration takes over when Newton steps cannot lower the violation, or when the violation
-    # is all that is left to lower and they are not doing it.
-    h = violation.measure(form, at.r, state.weights)
-    poor = ~step.for_objective & (step.h > _POOR * h)
-    failed = ~step.accepted | poor | is_stuck(form, radius) | errors.far
-    idle = errors.stationary & errors.stopped_falling
-    enters = ~restoring & ~errors.feasible & (failed | idle)
-    restored = step.accepted & (step.h <= _RESTORED * state.funnel) & ~errors.far
-    leaves = restoring & (errors.feasible | restored)
-    switches = enters | leaves
-    narrows = step.accepted & ~step.for_objective & ~restoring
-    funnel = jnp.where(narrows, state.funnel + _NARROWING * (step.h - state.funnel), state.funnel)
-    funnel = jnp.where(enters, h, funnel)
-    # Rows grow with the variables. In fixed units the funnel would choke a long journey.
-    grown = jnp.maximum(state.weights, direction.norms)
-    weights = jnp.where(step.accepted & step.for_objective & ~enters, grown, state.weights)
-
-    # Multipliers move as far as x did. Those of an inconsistent QP say nothing of the problem.
+    # Multipliers move as far as x did, or all the way if x has nowhere left to go.
     settled = direction.length < form.eps**0.25
     share = jnp.where(step.accepted, step.alpha, settled)
     y = jnp.where(errors.feasible, direction.y, direction.balance)
-    y = jnp.where(restoring, state.y, state.y + share * (y - state.y))
-    y = jnp.where(enters & ~idle, 0, y)
+    y = jnp.where(state.restoring, state.y, state.y + share * (y - state.y))
 
     last_length = largest((x - state.previous) / size)
+    sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
     curvature = jnp.abs(model.hessian) @ size
     if estimate is not None:
         w, v = _lagrangian(form, state, step.r, y)
-        informed = estimate.informed & step.accepted & ~switches
+        informed = estimate.informed & step.accepted
         estimate = estimate._replace(informed=informed, gradient=w * at.gradient - v @ at.jacobian)
         # An estimate can stay far too stiff for long, and that must not relax the KKT test.
         seen = jnp.where(last_length <= LOCAL, estimate.seen, 0)
         curvature = jnp.minimum(curvature, _UNSEEN * seen / size)
-    sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
-    return state._replace(
-        x=new_x,
+
+    narrows = step.accepted & ~step.for_objective & ~state.restoring
+    # Rows grow with the variables. In fixed units the funnel would choke a long journey.
+    regauges = step.accepted & step.for_objective
+    moved = state._replace(
+        x=jnp.where(step.accepted, step.x, x),
         y=y,
-        previous=jnp.where(switches, new_x, x),
+        previous=x,
         error=jnp.fmin(state.error, errors.error),
-        guess=jnp.where(step.accepted & ~switches, jnp.concatenate([direction.y, direction.z]), 0),
-        curvature=jnp.where(restoring, state.curvature, curvature),
-        certain=(estimate is None) & ~restoring & direction.strict & ~sluggish,
+        guess=jnp.where(step.accepted, jnp.concatenate([direction.y, direction.z]), 0),
+        curvature=jnp.where(state.restoring, state.curvature, curvature),
+        certain=(estimate is None) & ~state.restoring & direction.strict & ~sluggish,
         estimate=estimate,
-        radius=jnp.where(switches, FIRST_RADIUS, radius),
-        weights=weights,
-        funnel=funnel,
-        restoring=restoring ^ switches,
+        radius=_next_radius(state, errors, direction, step),
+        weights=jnp.where(regauges, jnp.maximum(state.weights, direction.norms), state.weights),
+        funnel=state.funnel + jnp.where(narrows, _NARROWING * (step.h - state.funnel), 0),
         iterations=state.iterations + 1,
         evaluations=state.evaluations + step.trials,
+    )
+    return _switch_phase(form, state, moved, at, errors, step)
+
+
+def _switch_phase(
+    form: StandardForm, old: State, new: State, at: Linearization, errors: Errors, step: Step
+) -> State:
+    """Restore when Newton steps cannot lower the violation, or leave it though all else is done."""
+    h = violation.measure(form, at.r, old.weights)
+    poor = ~step.for_objective & (step.h > _POOR * h)
+    failed = ~step.accepted | poor | is_stuck(form, new.radius) | errors.far
+    idle = errors.stationary & errors.stopped_falling
+    enters = ~old.restoring & ~errors.feasible & (failed | idle)
+    restored = step.accepted & (step.h <= _RESTORED * old.funnel) & ~errors.far
+    leaves = old.restoring & (errors.feasible | restored)
+    switches, estimate = enters | leaves, new.estimate
+    return new._replace(
+        y=jnp.where(enters & ~idle, 0, new.y),
+        previous=jnp.where(switches, new.x, new.previous),
+        guess=jnp.where(switches, 0, new.guess),
+        estimate=estimate and estimate._replace(informed=estimate.informed & ~switches),
+        radius=jnp.where(switches, FIRST_RADIUS, new.radius),
+        weights=jnp.where(enters, old.weights, new.weights),
+        funnel=jnp.where(enters, h, new.funnel),
+        restoring=old.restoring ^ switches,
     )
 
 

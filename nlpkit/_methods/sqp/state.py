@@ -42,7 +42,7 @@ class State(NamedTuple):
 
     # What the last Newton step left behind.
     previous: Array  # the x that it started from
-    error: Array  # the KKT error there
+    error: Array  # the least KKT error so far
     guess: Array  # its multipliers, whose signs are the next QP's first working set
     curvature: Array  # |Hessian| @ sizes
     certain: Array  # that a KKT point here is a strict minimum
