@@ -83,8 +83,10 @@ def _infeasible(result: "Result") -> str:
 
 def _in_conflict(standing: Standing) -> np.ndarray:
     """What is violated, and what holds the point back from mending that."""
-    holds_back = (standing.state == State.ACTIVE) & (np.abs(standing.multiplier) > 0)
-    return np.flatnonzero((standing.state == State.VIOLATED) | holds_back)
+    violated = standing.state == State.VIOLATED
+    pulls = (violated | (standing.state == State.ACTIVE)) & (np.abs(standing.multiplier) > 0)
+    worst = np.min(standing.slack, where=violated, initial=0)
+    return np.flatnonzero(pulls | (violated & (standing.slack < 1e-4 * worst)))
 
 
 def _row_names(result: "Result", rows: np.ndarray) -> list[str]:

@@ -67,7 +67,7 @@ def test_inside_jit():
 
 
 def test_refilled_lanes_give_the_same_answers(monkeypatch):
-    monkeypatch.setattr(engines, "_MOST_LANES", 4)
+    monkeypatch.setattr(engines, "_CPU_LANES", 4)
     target = targets(23)
     target[1] = np.nan
     members, (guess, params) = read_members([0, 0], {"target": target, "radius": 1.0}, AXES)

@@ -98,7 +98,6 @@ def test_a_bound_that_carries_a_multiplier_is_part_of_the_conflict():
     assert result.message.startswith("Infeasible: 'subject_to' and the upper bound of x[0] cannot")
 
 
-@pytest.mark.xfail(reason="at an infeasible end, SQP may return the objective's multipliers")
 def test_sqp_blames_the_bound_that_holds_the_violation_up_and_not_the_objective():
     message = solve(level=2.0).message
     assert message.startswith("Infeasible: 'fixed' and the upper bound of level cannot hold")

@@ -22,7 +22,8 @@ from nlpkit._model.derivatives import standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result, package
 
-_MOST_LANES = 2**14
+_MOST_LANES, _CPU_LANES = 2**14, 64
+_FEW_VARIABLES = 10  # up to here, dispatch outweighs arithmetic
 _LANE_BUDGET = 2**24  # numbers in all the lanes' matrices together
 
 Member = Callable[[Array], tuple[Data, Start]]
@@ -31,12 +32,17 @@ Member = Callable[[Array], tuple[Data, Start]]
 def lanes_for(model: Model, method: Method) -> int:
     n, m = model.layout.variables.n, model.layout.m
     per_lane = (n + m) * (20 if getattr(method, "_matrix_free", False) else n)
-    return max(1, min(_MOST_LANES, _LANE_BUDGET // per_lane))
+    most = _CPU_LANES if jax.default_backend() == "cpu" else _MOST_LANES
+    return max(1, min(most, _LANE_BUDGET // per_lane))
 
 
 def solve_all(model: Model, method: Method, data: Data, members: Members) -> Result:
-    """A whole batch, differentiably, with whichever engine suits the default device."""
-    engine = in_turn if jax.default_backend() == "cpu" else in_lanes
+    """A whole batch, differentiably, with whichever engine suits it."""
+    # Inside another program there is no kernel, so even a CPU gains by sharing each dispatch
+    # among lanes, once there are enough members to repay a longer compilation.
+    is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.host.in_use
+    wide = jax.default_backend() != "cpu" or (is_small and len(members) >= 4 * _CPU_LANES)
+    engine = in_lanes if wide else in_turn
     solutions = engine(model, method, *lax.stop_gradient((data, members)), len(members))
     return package_all(model, method, data, members, solutions)
 

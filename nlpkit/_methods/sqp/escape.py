@@ -18,6 +18,7 @@ from nlpkit._model.form import Linearization, StandardForm
 _NUDGE_FEASIBLE, _NUDGE_INFEASIBLE = 0.01, 0.1  # in sizes of the variables
 _STEP_BACK = 0.9  # the share of a step that is kept when it ends on an infinite derivative
 _LESS_INFEASIBLE = 0.999
+_BYSTANDER = 1e-5
 
 
 def escape(
@@ -55,6 +56,9 @@ def escape(
 def _with_blame(form: StandardForm, best: Point, here: Point, at: Linearization) -> Point:
     """At a point of least violation, multipliers show what pulls against what."""
     y = violation.multipliers(form, at.r, jnp.ones_like(at.r)) / here.infeasibility
+    # Restoration stops before it has mended the last trace of a row that plays no part.
+    force = jnp.abs(y) * largest(at.jacobian, axis=1)
+    y = jnp.where(force + jnp.abs(y) > _BYSTANDER * jnp.fmin(largest(force), 1), y, 0)
     pull = -y @ at.jacobian
     z = jnp.where(here.x == jnp.where(pull > 0, form.lower, form.upper), pull, 0)
     is_least = (here.infeasibility > 0) & (

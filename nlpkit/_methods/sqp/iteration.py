@@ -76,13 +76,11 @@ def _calibrate(form: StandardForm, state: State, at: Linearization, now: Array) 
 def finish(form: StandardForm, state: State) -> Solution:
     best = state.best
     status = jnp.where(best.optimal, Status.OPTIMAL, state.status).astype(jnp.int32)
-    # Of an infeasible problem, the multipliers show which constraints pull against each other.
-    conflict = violation.multipliers(form, best.r, jnp.ones_like(best.r)) / best.infeasibility
     return Solution(
         x=best.x,
         f=best.f,
         r=best.r,
-        y=jnp.where(status == Status.INFEASIBLE, conflict, best.y),
+        y=best.y,
         z=best.z,
         optimality=best.optimality,
         status=status,
