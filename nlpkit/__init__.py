@@ -2,8 +2,9 @@
 
 from nlpkit import iml, plot
 from nlpkit._drivers.batch import solve_batch
-from nlpkit._drivers.inspection import check_derivatives, residual
+from nlpkit._drivers.derivative_check import check_derivatives
 from nlpkit._drivers.multistart import multistart
+from nlpkit._drivers.residual import residual
 from nlpkit._drivers.solve import solve
 from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.cobyla import COBYLA

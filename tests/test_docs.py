@@ -23,11 +23,9 @@ def blocks(text):
 
 
 @pytest.fixture(autouse=True)
-def quick_and_without_a_screen():
+def without_a_screen(quick_compilation):
     plt.switch_backend("agg")
-    jax.config.update("jax_disable_most_optimizations", True)  # compiles sooner
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
     plt.close("all")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._methods.interface import Progress
-from nlpkit._model.arrays import is_traced
+from nlpkit._model.arrays import is_staging
 from nlpkit._model.black_box import as_words, from_words
 from nlpkit._model.model import Model
 from nlpkit._output.log import log_lines
@@ -115,7 +115,7 @@ class Listener:
     def attend(self, solve: Callable[[Array], Result]) -> Result:
         """`solve(ticket)`, and then the callback's exception if it raised one."""
         ticket = jax.device_put(np.int32(self._number))
-        if is_traced(ticket):
+        if is_staging():
             # The solve is being staged into the caller's program, to run after we have returned.
             # This closure keeps the listener alive for as long as that program is.
             return solve(jax.pure_callback(lambda: np.int32(self._number), jax.typeof(ticket)))

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._drivers.batch import solve_batch
-from nlpkit._drivers.setup import as_guess
-from nlpkit._drivers.solve import DEFAULT_METHOD
+from nlpkit._drivers.setup import DEFAULT_METHOD, as_guess
 from nlpkit._methods.interface import Method
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlpkit._methods.interface import Method, Start
+from nlpkit._methods.sqp import SQP
 from nlpkit._model.derivatives import check_differentiable
 from nlpkit._model.model import Model
 from nlpkit._model.variables import as_start
 from nlpkit._output.result import Result
+
+DEFAULT_METHOD = SQP()
 
 # The start's pytree, then the multipliers of the rows and of the lower and upper bounds.
 Guess = tuple[Any, tuple[Any, Any, Any] | None]

@@ -8,21 +8,26 @@ import jax
 from jax import Array
 
 from nlpkit._drivers import loop
+from nlpkit._drivers.batch.dispatch import batched_by_vmap
 from nlpkit._drivers.kernel import compiled
 from nlpkit._drivers.manual_axes import call_traced
 from nlpkit._drivers.monitor import Listener, check_options
-from nlpkit._drivers.sensitivity import with_derivatives
-from nlpkit._drivers.setup import Guess, as_guess, check_guess, check_method, flat_start
+from nlpkit._drivers.sensitivity import differentiable, with_derivatives
+from nlpkit._drivers.setup import (
+    DEFAULT_METHOD,
+    Guess,
+    as_guess,
+    check_guess,
+    check_method,
+    flat_start,
+)
 from nlpkit._methods.interface import Method
-from nlpkit._methods.sqp import SQP
-from nlpkit._model.arrays import is_traced
+from nlpkit._model.arrays import is_traced, without_derivatives
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._output.result import Iterate, Result, package
-
-DEFAULT_METHOD = SQP()
 
 
 def solve(
@@ -69,21 +74,35 @@ def solve(
     check_method(model, method)
     check_guess(model, guess)
 
-    traced, listens = is_traced((data, guess)), log or callback is not None
-    key = ("solve", method, guess[1] is None, traced, history, listens)
+    run = functools.partial(_run, model, method, history)
+    if log or callback is not None:
+        return Listener(model, log, callback).attend(functools.partial(run, data, guess))
+    if history or not is_traced((data, guess)):
+        return run(data, guess)
+    # The solve itself is never differentiated, so it is free to run as a kernel or as a batch.
+    fixed = without_derivatives((data, guess))
+    result = (batched_by_vmap(model, method, run) if is_traced(fixed) else run)(*fixed)
+    return call_traced(model.jitted(differentiable, method), data, result)
+
+
+def _run(
+    model: Model,
+    method: Method,
+    history: bool,
+    data: Data,
+    guess: Guess,
+    ticket: Array | None = None,
+) -> Result:
+    if is_traced((data, guess)):
+        return call_traced(model.jitted(_solve, method, history), data, guess, ticket)
+    key = ("solve", method, history, guess[1] is None, ticket is None)
     if key not in model.programs:
         function = functools.partial(_solve, model, method, history)
-        model.programs[key] = jax.jit(function) if traced else compiled(function, model, once=True)
-
-    def run(ticket: Array | None) -> Result:
-        if traced:
-            return call_traced(model.programs[key], data, guess, ticket)
-        if not model.host.in_use:
-            return model.programs[key](data, guess, ticket)
-        with model.host.reraising():
-            return jax.block_until_ready(model.programs[key](data, guess, ticket))
-
-    return Listener(model, log, callback).attend(run) if listens else run(None)
+        model.programs[key] = compiled(function, model, once=True)
+    if not model.host.in_use:
+        return model.programs[key](data, guess, ticket)
+    with model.host.reraising():
+        return jax.block_until_ready(model.programs[key](data, guess, ticket))
 
 
 def _solve(

@@ -12,7 +12,6 @@ from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.form import StandardForm
 
 FIRST_STEP = 0.5  # as a share of a variable's size
-ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
 
 _MOST_VARIABLES = 1_000
 _EVALUATIONS_PER_POINT = 1_000  # the default budget, for each point of the simplex

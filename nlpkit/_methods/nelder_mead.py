@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from nlpkit._methods.control import argmax, choose, largest, put, take
 from nlpkit._methods.derivative_free import (
-    ROUNDING,
     DerivativeFree,
     Limits,
     Probes,
@@ -211,7 +210,7 @@ def _test(form: StandardForm, state: _State, limits: Limits) -> _State:
     at_rest = state.phase == _REFLECT
     converged = at_rest & ~state.confirmed & (extent <= 1) & (level | vanished)
 
-    rounding = ROUNDING * form.eps * jnp.abs(state.f)
+    rounding = form.rounding * jnp.abs(state.f)
     holds = state.claim - state.f <= jnp.where(state.confirmed, 0, spread) + rounding
     on_bound = used[1:] & ((state.x == form.lower) | (state.x == form.upper))
     checked = at_rest & state.confirmed

@@ -12,6 +12,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded for later, as inside `jax.jit`."""
+    return is_traced(jax.device_put(False))
+
+
+def without_derivatives(tree: Any) -> Any:
+    """Under `jax.grad` alone, this leaves known values."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def namespace(*values: Any) -> Any:
     """NumPy for known values, since each new eager JAX operation costs a compilation."""
     return jnp if is_traced(values) else np

@@ -3,7 +3,8 @@
 That source is the user's own function if there is one, then JAX or differences as asked.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ from nlpkit._model import differences
 from nlpkit._model.form import Linearization, Pullback, StandardForm
 from nlpkit._model.model import Data, Model
 
-_PARTS = ("objective", "blc", "nlc", "comparisons")
 _USER_DERIVATIVE = {"objective": "gradient", "nlc": "jacnlc"}
 
 _PARTLY_DEFINED = {"acos", "asin", "div", "log", "log1p", "pow", "rsqrt", "sqrt"}
@@ -68,9 +68,16 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
 class _Derivatives:
     def __init__(self, model: Model, data: Data, scheme: str) -> None:
         self.model, self.data, self.scheme = model, data, scheme
-        self.own = {part: own for part, own in _USER_DERIVATIVE.items() if own in model.functions}
+        # Parts without rows are left out everywhere, since XLA miscompiles empty slices.
+        self.sizes = {part: size for part, size in model.sizes.items() if size}
+        self.rows = [part for part in self.sizes if part != "objective"]
+        self.own = {
+            part: own
+            for part, own in _USER_DERIVATIVE.items()
+            if part in self.sizes and own in model.functions
+        }
         # The parts whose derivatives are ours to find.
-        self.derived = [p for p in _PARTS if p not in self.own and model.nodes([p])]
+        self.derived = [part for part in self.sizes if part not in (*self.own, "blc")]
         primitives = model.graph.primitives(model.nodes(self.derived))
         self.can_forward = "custom_vjp_call" not in primitives
         # Reverse mode turns a NaN in the unused branch of a `where` into a NaN gradient.
@@ -79,56 +86,55 @@ class _Derivatives:
         self.can_reverse = "while" not in primitives and not guarded
 
     def values(self, x: Array) -> tuple[Array, Array]:
-        stacked = self._stacked(_PARTS)(x)
-        return stacked[0], _residual(stacked)
+        found = self._evaluate(self.sizes, x)
+        return found["objective"][0], self._residual(found)
 
     def linearize(self, x: Array, size: Array) -> Linearization:
-        model, linear = self.model, self.data.linear
-        found = model.evaluate((*_PARTS, *self.own.values()), x, self.data)
+        linear = self.data.linear
+        found = self._evaluate([*self.sizes, *self.own.values()], x)
         jacobians = {part: found[own] for part, own in self.own.items()}
         jacobians["blc"] = linear.coefficients
         amplification = truncation = jnp.zeros_like(x)
         if self.scheme == "exact":
-            jacobians |= self._exact(x, found)
+            jacobians |= self._exact(x)
         elif self.derived:
-            value = jnp.concatenate([found[part] for part in self.derived])
+            stacked = lambda found: jnp.concatenate([found[part] for part in self.derived])
             matrix, amplification, truncation = differences.difference(
-                self._stacked(self.derived),
+                lambda x: stacked(self._evaluate(self.derived, x)),
                 x,
-                value,
+                stacked(found),
                 size,
                 (linear.lower, linear.upper),
                 self.scheme,
-                model.eps,
+                self.model.eps,
             )
-            jacobians |= _split(matrix, self.derived, found)
-        values = jnp.concatenate([found[part] for part in _PARTS])
-        rows = jnp.concatenate([jacobians[part] for part in _PARTS[1:] if part in jacobians])
-        gradient = jacobians["objective"][0]
+            jacobians |= self._split(matrix, self.derived)
         return Linearization(
-            values[0], gradient, _residual(values), rows, amplification, truncation
+            f=found["objective"][0],
+            gradient=jacobians["objective"][0],
+            r=self._residual(found),
+            jacobian=self._residual(jacobians, x.size),
+            amplification=amplification,
+            truncation=truncation,
         )
 
     def pullback(self, x: Array) -> tuple[Array, Array, Pullback]:
-        parts = [*self.derived, "blc"]
-        function = self._stacked(parts)
-        if self.can_reverse:
-            value, vjp = jax.vjp(function, x)
-            back = lambda weights: vjp(weights)[0]
-        else:
-            value = function(x)
-            back = lambda weights: jax.jacfwd(lambda x: weights @ function(x))(x)
-        found = self.model.evaluate((*self.own, *self.own.values()), x, self.data)
-        sizes = jax.eval_shape(lambda x: self.model.evaluate(_PARTS, x, self.data), x)
-        found |= _split(value, parts, sizes)
+        parts = [part for part in self.sizes if part not in self.own]
+        function = functools.partial(self._evaluate, parts)
+        found, vjp = jax.vjp(function, x) if self.can_reverse else (function(x), None)
+        found |= self._evaluate([*self.own, *self.own.values()], x)
 
         def gradient(w: Array, y: Array) -> Array:
-            weights = _split(jnp.append(w, -y).astype(x.dtype), _PARTS, sizes)
-            total = back(jnp.concatenate([weights[part] for part in parts]))
+            weights = self._split(-y, self.rows) | {"objective": jnp.full(1, w, x.dtype)}
+            if vjp:
+                (total,) = vjp({part: weights[part] for part in parts})
+            else:
+                terms = lambda x: (weights[part] @ rows for part, rows in function(x).items())
+                weighted = lambda x: sum(terms(x), jnp.zeros((), x.dtype))
+                total = jax.jacfwd(weighted)(x)
             return sum((weights[part] @ found[own] for part, own in self.own.items()), total)
 
-        stacked = jnp.concatenate([found[part] for part in _PARTS if part in found])
-        return stacked[0], _residual(stacked), gradient
+        return found["objective"][0], self._residual(found), gradient
 
     def hessian(self, x: Array, w: Array, y: Array) -> Array:
         return jax.jacfwd(lambda x: self.pullback(x)[2](w, y))(x)
@@ -146,20 +152,32 @@ class _Derivatives:
             return False
         return True
 
-    def _exact(self, x: Array, found: dict[str, Array]) -> dict[str, Array]:
+    def _exact(self, x: Array) -> dict[str, Array]:
         """A pass costs about as much in either mode, so take the mode with far fewer passes."""
         jacobians: dict[str, Array] = {}
-        for parts in (["objective"], ["nlc", "comparisons"]):
-            parts = [part for part in parts if part in self.derived]
-            if parts:
-                is_wide = 2 * sum(found[part].size for part in parts) <= x.size
+        for group in (["objective"], self.rows):
+            if parts := [part for part in group if part in self.derived]:
+                is_wide = 2 * sum(self.sizes[part] for part in parts) <= x.size
                 reverse = not self.can_forward or (self.can_reverse and is_wide)
-                matrix = (jax.jacrev if reverse else jax.jacfwd)(self._stacked(parts))(x)
-                jacobians |= _split(matrix, parts, found)
+                function = functools.partial(self._evaluate, parts)
+                jacobians |= (jax.jacrev if reverse else jax.jacfwd)(function)(x)
         return jacobians
 
-    def _stacked(self, parts: Sequence[str]) -> Callable[[Array], Array]:
-        return lambda x: jnp.concatenate(list(self.model.evaluate(parts, x, self.data).values()))
+    def _evaluate(self, parts: Iterable[str], x: Array) -> dict[str, Array]:
+        return self.model.evaluate(list(parts), x, self.data)
+
+    def _residual(self, pieces: dict[str, Array], *columns: int) -> Array:
+        """The pieces that belong to the residual, stacked along the first axis."""
+        if not self.rows:
+            return jnp.zeros((0, *columns), pieces["objective"].dtype)
+        return jnp.concatenate([pieces[part] for part in self.rows])
+
+    def _split(self, stacked: Array, parts: Sequence[str]) -> dict[str, Array]:
+        """Undo the stacking of `parts` along the first axis."""
+        pieces, start = {}, 0
+        for part in parts:
+            pieces[part] = stacked[start : (start := start + self.sizes[part])]
+        return pieces
 
 
 # With these primitives, the only way to know whether there is a Hessian is to try for it.
@@ -167,16 +185,3 @@ _MAY_LACK_SECOND_DERIVATIVES = {
     *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "ffi_call", "pure_callback"),
     *("eig", "igamma", "igammac", "regularized_incomplete_beta"),
 }
-
-
-def _residual(stacked: Array) -> Array:
-    # XLA miscompiles an empty slice of a concatenation, and under vmap it aborts the process.
-    return stacked[1:] if len(stacked) > 1 else jnp.zeros(0, stacked.dtype)
-
-
-def _split(stacked: Array, parts: Sequence[str], like: dict[str, Array]) -> dict[str, Array]:
-    """Undo the stacking of `parts` along the first axis."""
-    pieces, start = {}, 0
-    for part in parts:
-        pieces[part] = stacked[start : (start := start + like[part].size)]
-    return pieces

@@ -9,6 +9,8 @@ from jax import Array
 
 Pullback = Callable[[Array, Array], Array]
 
+ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
+
 
 class Linearization(NamedTuple):
     """Values and first derivatives at one point."""
@@ -68,6 +70,11 @@ class StandardForm:
     @property
     def m(self) -> int:
         return self.lo.shape[0]
+
+    @property
+    def rounding(self) -> float:
+        """The error in a value, relative to its terms."""
+        return ROUNDING * self.eps
 
     def clip(self, x: Array) -> Array:
         return jnp.minimum(jnp.maximum(x, self.lower), self.upper)

@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._model import tracing
+from nlpkit._model import returns, tracing
 from nlpkit._model.blc import Linear
 from nlpkit._model.comparisons import Comparison
 from nlpkit._model.graph import VARIABLE
@@ -46,20 +47,20 @@ class Model:
         self.sign = 1.0 if problem.maximize is None else -1.0
         self.functions: dict[str, tracing.Traced] = {}
 
-        def trace(role: str, name: str, read: tracing.Reader) -> None:
+        def trace(role: str, name: str, read: returns.Reader) -> None:
             if (function := getattr(problem, name)) is not None:
                 self.functions[role] = tracer.numeric(name, function, read)
 
-        trace("objective", self.sense, tracing.read_scalar(self.sense))
-        trace("gradient", "gradient", tracing.read_gradient(variables))
-        trace("nlc", "nlc", tracing.read_nlc)
+        trace("objective", self.sense, returns.read_scalar(self.sense))
+        trace("gradient", "gradient", returns.read_gradient(variables))
+        trace("nlc", "nlc", returns.read_nlc)
         self.nc = self.graph.avals[self.functions["nlc"].node].size if problem.nlc else 0
         if self.nec > self.nc:
             raise ValueError(
                 f"nec is {self.nec}, but nlc returns only {self.nc} value(s). nec counts the "
                 "leading entries of nlc that are equalities."
             )
-        trace("jacnlc", "jacnlc", tracing.read_jacnlc(self.nc, variables.n))
+        trace("jacnlc", "jacnlc", returns.read_jacnlc(self.nc, variables.n))
         constraints, self._effects = tracer.constraints(problem.subject_to)
         self._comparisons = [c for constraint in constraints for c in constraint.comparisons]
 
@@ -69,6 +70,8 @@ class Model:
         for name, rows in [*named, *((c.name, c.rows) for c in constraints)]:
             blocks.append(Block(name, start, start := start + int(rows.max(initial=-1)) + 1, rows))
         self.layout = Layout(variables, tuple(blocks), self.sense == "maximize")
+        self.sizes = {"objective": 1, "blc": linear_rows, "nlc": self.nc}  # of the parts, in rows
+        self.sizes["comparisons"] = self.layout.m - linear_rows - self.nc
         self.programs: dict[Any, Any] = {}  # what the drivers have compiled for this model
 
     @functools.cached_property
@@ -76,6 +79,12 @@ class Model:
         """The relative rounding in the functions' values."""
         nodes = self.nodes(("objective", "nlc", "comparisons"))
         return max(self.graph.rounding(nodes), *(f.rounding for f in self.functions.values()))
+
+    def jitted(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        """`function` with this model and `static` as its first arguments, compiled once."""
+        if (key := (function, *static)) not in self.programs:
+            self.programs[key] = jax.jit(functools.partial(function, self, *static))
+        return self.programs[key]
 
     def nodes(self, parts: Sequence[str]) -> list[int]:
         """What the graph must evaluate for these parts, or for "gradient" and "jacnlc"."""

@@ -1,4 +1,4 @@
-"""Tracing each of the user's functions into the graph, and checking what it returns."""
+"""Tracing each of the user's functions into the graph."""
 
 import inspect
 import traceback
@@ -14,12 +14,10 @@ from nlpkit._model.black_box import Host
 from nlpkit._model.comparisons import Constraint, read_constraint
 from nlpkit._model.graph import CONSTANT, Graph
 from nlpkit._model.parameters import Parameters
+from nlpkit._model.returns import Misshapen, Reader
 from nlpkit._model.variables import Variables
 
 RESERVED_NAMES = ("lower", "upper", "blc", "nlc")
-
-# (what the function returned, NumPy or jax.numpy) -> an array of the expected shape
-Reader = Callable[[Any, Any], Any]
 
 
 class Traced(NamedTuple):
@@ -48,7 +46,7 @@ class Tracer:
         try:
             closed = self._trace(lambda *args: read(call(*args), jnp).astype(self._x.dtype))
             failure, rounding = None, 0.0
-        except _Misshapen:
+        except Misshapen:
             raise
         except Exception as error:
             failure = error
@@ -83,7 +81,7 @@ class Tracer:
 
     def _check_indices(self, name: str, nodes: list[int]) -> None:
         if found := self.graph.index_out_of_range(nodes):
-            raise _Misshapen(
+            raise Misshapen(
                 f"{name} reads index {found[0]} of an array with {found[1]} elements. Python "
                 "counts from 0. Mend the index, or give x0 more variables."
             )
@@ -190,85 +188,3 @@ def _check_is_comparison(graph: Graph, name: str, node: int) -> None:
         raise TypeError(_no_comparison(name, 0.0))
     if graph.depends[node] == CONSTANT and graph.avals[node].size:
         raise TypeError(_no_comparison(name, True))
-
-
-class _Misshapen(ValueError, TypeError):
-    """A function ran, and returned the wrong kind of thing."""
-
-
-def _real_array(name: str, value: Any, xp: Any) -> Any:
-    if xp is np:
-        value = jax.tree.map(lambda leaf: np.nan if leaf is None else leaf, value, is_leaf=_is_none)
-    try:
-        if isinstance(value, list | tuple) and len({np.shape(v) for v in value}) > 1:
-            value = xp.concatenate([xp.ravel(xp.asarray(item)) for item in value])
-        array = xp.asarray(value)
-    except (TypeError, ValueError):
-        raise _Misshapen(f"{name} must return numbers, not {type(value).__name__}.") from None
-    if array.dtype == bool:
-        raise _Misshapen(
-            f"{name} returned a comparison, which has no gradient. Return the number itself; "
-            "comparisons belong in subject_to."
-        )
-    if not (array.dtype.kind in "iu" or jax.dtypes.issubdtype(array.dtype, np.floating)):
-        raise _Misshapen(f"{name} must return real numbers, not {array.dtype}.")
-    return array
-
-
-def _is_none(value: Any) -> bool:
-    return value is None
-
-
-def read_scalar(name: str) -> Reader:
-    def read(value: Any, xp: Any) -> Any:
-        array = _real_array(name, value, xp)
-        if array.size != 1:
-            raise _Misshapen(
-                f"The objective ({name}) must return a scalar, but it returned shape "
-                f"{array.shape}. Reduce it to one number, for example with .sum()."
-            )
-        return array.reshape(())
-
-    return read
-
-
-def read_nlc(value: Any, xp: Any) -> Any:
-    array = _real_array("nlc", value, xp)
-    if sum(length != 1 for length in array.shape) > 1:
-        raise _Misshapen(
-            f"nlc must return a vector, but it returned shape {array.shape}. Flatten it with "
-            ".ravel(), with the equalities first."
-        )
-    return array.reshape(-1)
-
-
-def read_gradient(variables: Variables) -> Reader:
-    def read(value: Any, xp: Any) -> Any:
-        if not jax.tree_util.treedef_is_leaf(variables.tree) and (
-            jax.tree.structure(value) == variables.tree
-        ):
-            value = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(value)])
-        array = _real_array("gradient", value, xp)
-        if array.size != variables.n:
-            raise _Misshapen(
-                f"gradient returned shape {array.shape}, but x has {variables.n} variable(s). "
-                "Return one derivative per variable, shaped like x."
-            )
-        return array.reshape(-1)
-
-    return read
-
-
-def read_jacnlc(rows: int, n: int) -> Reader:
-    def read(value: Any, xp: Any) -> Any:
-        array = _real_array("jacnlc", value, xp)
-        is_vector = 1 in (rows, n) and array.ndim < 2 and array.size == rows * n
-        if array.shape != (rows, n) and not is_vector:
-            hint = " It looks transposed." if array.shape == (n, rows) else ""
-            raise _Misshapen(
-                f"jacnlc returned shape {array.shape}, but it must be ({rows}, {n}): a row per "
-                f"entry of nlc and a column per variable.{hint}"
-            )
-        return array.reshape(rows, n)
-
-    return read

@@ -150,6 +150,23 @@ def package(model: Model, data: Data, solution: Solution, history: History | Non
     )
 
 
+def unpackage(result: Result) -> Solution:
+    """The reverse of `package`."""
+    flatten, detail = result._layout.variables.flatten, result._detail
+    return Solution(
+        x=flatten(result.x),
+        f=-result.objective if result._layout.maximize else result.objective,
+        r=detail.r,
+        y=detail.y,
+        z=flatten(result.multipliers["lower"]) - flatten(result.multipliers["upper"]),
+        optimality=result.optimality,
+        status=result.status,
+        iterations=result.iterations,
+        evaluations=result.evaluations,
+        culprit=detail.culprit,
+    )
+
+
 def _gather(block: Block, multipliers: Array) -> Array:
     """A block's multipliers in its shape. An element made of several rows gets their sum."""
     own = multipliers[block.start : block.stop]

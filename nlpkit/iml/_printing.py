@@ -72,7 +72,8 @@ def print_result(
     for i, name in enumerate(names):
         kind = "=" if lo[i] == hi[i] else ">=" if np.isfinite(lo[i]) else "<="
         limit = f"{kind} {hi[i] if kind == '<=' else lo[i]:g}"
-        state = "violated" if slacks[i] < -_ACTIVE else "active" if slacks[i] < _ACTIVE else "slack"
+        state = "inactive" if slacks[i] >= _ACTIVE else "active"
+        state = "violated" if slacks[i] < -_ACTIVE else state
         # Multipliers belong to a point at which the method has converged.
         multiplier = f"{multipliers[i]:.6g}" if result.success else "."
         print(f"  {name:<12}{values[i]:16.8g}  {limit:<16}{state:<10}{multiplier:>12}")

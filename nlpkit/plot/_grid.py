@@ -8,10 +8,8 @@ import numpy as np
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.model import Data, Model
 
-_NEAR, _FAR = (
-    3.0,
-    15.0,
-)  # how far to look for the edge of the feasible region, in sizes of the points
+# How far to look for the edge of the feasible region, in sizes of the points.
+_NEAR, _FAR = 3.0, 15.0
 _MARGIN = 0.12
 _FAR_BOUND = 1e3  # sizes of the points; such a bound is a safeguard and not part of the picture
 
@@ -41,19 +39,18 @@ class Grid(NamedTuple):
 
 def evaluate(model: Model, data: Data, window: np.ndarray, resolution: int) -> Grid:
     """Over the part of `window`, ((left, right), (bottom, top)), that is inside the bounds."""
-
-    def values(data: Data, points: Any) -> Any:
-        form = standard_form(model, data, None)
-        return *jax.lax.map(jax.vmap(form.values), points), form.lo, form.hi
-
     lower, upper = data.linear.lower, data.linear.upper
     first, last = window.T.clip(lower, upper)
     x, y = np.linspace(first, last, resolution).T
     points = np.stack(np.meshgrid(x, y), axis=-1).astype(lower.dtype).clip(lower, upper)
-    program = model.programs.setdefault("grid", jax.jit(values))
     with model.host.reraising():
-        f, r, lo, hi = (np.asarray(a, float) for a in program(data, points))
+        f, r, lo, hi = (np.asarray(a, float) for a in model.jitted(_values)(data, points))
     return Grid(x, y, model.sign * f, r, lo, hi)
+
+
+def _values(model: Model, data: Data, points: Any) -> Any:
+    form = standard_form(model, data, None)
+    return *jax.lax.map(jax.vmap(form.values), points), form.lo, form.hi
 
 
 def choose_window(model: Model, data: Data, points: np.ndarray, resolution: int) -> np.ndarray:

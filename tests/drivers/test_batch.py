@@ -1,6 +1,7 @@
 """`solve_batch` and `multistart`."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -13,8 +14,6 @@ from hypothesis import strategies as st
 
 import nlpkit as nk
 from nlpkit._drivers.batch import chunks, engines
-from nlpkit._drivers.batch.members import read_members
-from nlpkit._model.prepare import prepare
 from tests.drivers.test_solve import BALL, compilations
 
 AXES = (None, {"target": 0, "radius": None})
@@ -70,12 +69,38 @@ def test_refilled_lanes_give_the_same_answers(monkeypatch):
     monkeypatch.setattr(engines, "_CPU_LANES", 4)
     target = targets(23)
     target[1] = np.nan
-    members, (guess, params) = read_members([0, 0], {"target": target, "radius": 1.0}, AXES)
-    model, data = prepare(BALL, guess[0], params)
-    lanes = jax.jit(lambda data, members: engines.in_lanes(model, nk.SQP(), data, members, 22))
-    solutions, expected = lanes(data, members), solve_for(target)
-    np.testing.assert_allclose(solutions.x[:22], expected.x[:22], atol=1e-12)
-    np.testing.assert_array_equal(solutions.status[:22], expected.status[:22])
+    lanes, expected = jax.jit(solve_for)(target), solve_for(target)
+    np.testing.assert_allclose(lanes.x, expected.x, atol=1e-12)
+    np.testing.assert_array_equal(lanes.status, expected.status)
+
+
+def test_a_batch_of_constants_runs_inside_jit():
+    x = jax.jit(lambda: solve_for(targets(9)).x)()
+    np.testing.assert_allclose(x, nearest(targets(9)), atol=1e-7)
+
+
+def test_vmap_and_grad_run_on_the_program_of_a_batch(monkeypatch):
+    target = 3 + targets(40)
+    expected = solve_for(target)
+    monkeypatch.setattr(engines, "in_turn", None)  # no other program can be built now
+    monkeypatch.setattr(engines, "in_lanes", None)
+    one = lambda target: nk.solve(BALL, [0, 0], {"target": target, "radius": 1.0})
+    jax.tree.map(np.testing.assert_array_equal, jax.vmap(one)(target), expected)
+    # The objective is (|target| - 1) ** 2.
+    for total in (solve_for, jax.vmap(one)):
+        slope = jax.grad(lambda t, total=total: total(t).objective.sum())(target)
+        np.testing.assert_allclose(slope, 2 * (target - nearest(target)), atol=1e-7)
+
+
+@pytest.mark.parametrize("outer", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_nested_vmaps_over_bounds_and_a_closed_over_value(outer):
+    def solve(upper, centre):
+        return nk.solve(nk.Problem(minimize=lambda x: (x - centre) ** 2, upper=upper), 0.0).x
+
+    uppers, centres = jnp.array([1.0, 2, 3]), jnp.array([0.5, 2.5])
+    grid = outer(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))(uppers, centres)
+    np.testing.assert_allclose(grid, np.minimum.outer(uppers, centres), atol=1e-8)
+    np.testing.assert_allclose(outer(jax.vmap(solve))(uppers[:2], centres), [0.5, 2], atol=1e-8)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -105,7 +130,10 @@ def test_the_workers_take_each_member_once(total, size, workers, paced):
     assert sorted(taken) == list(range(total)) and max(counts, default=0) <= size
 
 
-def test_ctrl_c_stops_the_workers():
+def test_ctrl_c_stops_the_workers(request):
+    # A test run that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     done = []
 
     def solve(start, count):

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 
 from nlpkit.iml import matrix, nlpfdd, nlpnms, nlpqn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 BOTH = pytest.mark.parametrize("routine", [nlpqn, nlpnms])
 
 

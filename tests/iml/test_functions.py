@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 from nlpkit.iml import nlpfdd, nlpqn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 target = 0.0
 data = SimpleNamespace(weights=np.ones(2))
 

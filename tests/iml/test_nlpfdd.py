@@ -11,6 +11,8 @@ from scipy import optimize
 
 from nlpkit.iml import nlpfdd
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 START = [-1.2, 1]
 
 

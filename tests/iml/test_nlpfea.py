@@ -7,6 +7,8 @@ from scipy import optimize
 
 from nlpkit.iml import nlpfea
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 BETTS = "{2 -50 . ., 50 50 . ., 10 -1 1 10}"
 PENTAGON = "{0 0 . ., 10 10 . ., 3 -2 -1 10, 5 10 -1 56, 4 2 1 7}"
 

@@ -12,6 +12,8 @@ from scipy.optimize import rosen, rosen_der
 import nlpkit as nk
 from nlpkit.iml import nlpnms, nlpqn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 BOTH = pytest.mark.parametrize("routine", [nlpqn, nlpnms])
 START = [-1.2, 1]
 

@@ -73,11 +73,6 @@ def test_the_iteration_limit_is_no_success():
     assert result.status == nk.Status.ITERATION_LIMIT and result.iterations == 1
 
 
-@pytest.mark.xfail(
-    jax.__version_info__ >= (0, 12),
-    reason="JAX 0.12.1 cannot compile this method around a function that calls jax.debug.callback",
-    raises=jax.errors.JaxRuntimeError,
-)
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.sgd(1.0, momentum=0.9)], ids=["lbfgs", "too fast sgd"]
 )

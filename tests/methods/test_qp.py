@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from nlpkit._methods.sqp.qp import QP, solve_qp
+from nlpkit._methods.qp import QP, solve_qp
 
 N, M = 6, 9
 solve = jax.jit(lambda qp, guess: solve_qp(qp, guess, 1e-12))

@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 
-from nlpkit._drivers.batch import chunks, devices, engines
-from nlpkit._drivers.batch.members import read_members
-from nlpkit._drivers.manual_axes import call_traced
-from nlpkit._drivers.setup import check_guess, check_method
-from nlpkit._drivers.solve import DEFAULT_METHOD
+from nlpkit._drivers.batch.axes import Inputs, read_axes
+from nlpkit._drivers.batch.dispatch import solve_members
+from nlpkit._drivers.batch.members import Members
+from nlpkit._drivers.setup import DEFAULT_METHOD, check_guess, check_method
 from nlpkit._methods.interface import Method
-from nlpkit._model.arrays import is_traced
+from nlpkit._model.model import Data
+from nlpkit._model.parameters import is_array
 from nlpkit._model.prepare import prepare
 from nlpkit._model.problem import Problem
 from nlpkit._output.result import Result
@@ -48,17 +48,18 @@ def solve_batch(
         assert results.x.shape == (100, 2) and results.success.all()
         ```
     """
-    members, (guess, first_params) = read_members(x0, params, in_axes)
+    inputs = read_axes(x0, params, in_axes)
+    guess, first_params = inputs.first
     model, data = prepare(problem, guess[0], first_params)
     check_method(model, method)
     check_guess(model, guess)
-    data = data._replace(params=[])  # each member brings its own
+    return solve_members(model, method, _members(data, inputs), progress)
 
-    if sharding := devices.batch_sharding(members):
-        return devices.solve_sharded(model, method, data, members, sharding)
-    if not is_traced((data, members)):
-        return chunks.solve_in_chunks(model, method, data, members, progress)
-    key = ("traced batch", method)
-    if key not in model.programs:
-        model.programs[key] = jax.jit(lambda *args: engines.solve_all(model, method, *args))
-    return call_traced(model.programs[key], data, members)
+
+def _members(data: Data, inputs: Inputs) -> Members:
+    (guess, params), (own_guess, own_params) = inputs.whole, inputs.is_own
+    leaves = zip(jax.tree.leaves(params), jax.tree.leaves(own_params), strict=True)
+    arrays = [(leaf, is_own) for leaf, is_own in leaves if is_array(leaf)]
+    own_data = jax.tree.map(lambda _: False, data)._replace(params=[own for _, own in arrays])
+    data = data._replace(params=[array for array, _ in arrays])
+    return Members.of((data, guess), (own_data, own_guess))

@@ -22,7 +22,7 @@ from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.kernel import compiled
 from nlpkit._methods.interface import Method
 from nlpkit._model.arrays import working_dtype
-from nlpkit._model.model import Data, Model
+from nlpkit._model.model import Model
 from nlpkit._output.result import Result
 
 _CHUNK_BYTES = 2**18  # of inputs and results, so that a chunk stays in a core's cache
@@ -31,18 +31,16 @@ _FIRST_PACE = 4  # members in a first call, whose time sets the pace of the next
 _QUEUE = 8  # members per lane in a chunk on a GPU
 
 
-def solve_in_chunks(
-    model: Model, method: Method, data: Data, members: Members, progress: bool
-) -> Result:
+def solve_in_chunks(model: Model, method: Method, members: Members, progress: bool) -> Result:
     on_cpu, total = jax.default_backend() == "cpu", len(members)
     own = [_to_host(array) for array in members.own]
     size = _chunk_size(model, own) if on_cpu else _QUEUE * engines.lanes_for(model, method)
     # Data that every call shares is put on the device once.
-    data, members = jax.device_put((data, members.map(lambda _: None)))
+    members = jax.device_put(members.map(lambda _: None))
 
-    def chunk(start: int, count: int) -> tuple[Data, Members, np.int32]:
+    def chunk(start: int, count: int) -> tuple[Members, np.int32]:
         rows = iter(_padded(array, start, count, size) for array in own)
-        return data, members.map(lambda _: next(rows)), np.int32(count)
+        return members.map(lambda _: next(rows)), np.int32(count)
 
     key = ("batch", method, members.tree, members.is_own)
     if key not in model.programs:
@@ -67,10 +65,10 @@ def solve_in_chunks(
 
 
 def _solve_chunk(
-    model: Model, method: Method, engine: Callable, data: Data, members: Members, count: Any
+    model: Model, method: Method, engine: Callable, members: Members, count: Any
 ) -> Result:
-    solutions = engine(model, method, data, members, count)
-    return engines.package_all(model, method, data, members, solutions)
+    solutions = engine(model, method, members, count)
+    return engines.package_all(model, method, members, solutions)
 
 
 def _share_out(

@@ -10,7 +10,7 @@ from nlpkit._drivers.batch import engines
 from nlpkit._drivers.batch.members import Members
 from nlpkit._methods.interface import Method
 from nlpkit._model.arrays import is_traced
-from nlpkit._model.model import Data, Model
+from nlpkit._model.model import Model
 from nlpkit._output.result import Result
 
 
@@ -25,24 +25,24 @@ def batch_sharding(members: Members) -> NamedSharding | None:
 
 
 def solve_sharded(
-    model: Model, method: Method, data: Data, members: Members, sharding: NamedSharding
+    model: Model, method: Method, members: Members, sharding: NamedSharding
 ) -> Result:
     """Each device solves its own members, and none of them talks to another."""
-    split, whole = sharding.spec, PartitionSpec()
+    return model.jitted(_solve_sharded, method, sharding)(members)
 
-    def on_device(data: Data, own: list[Any], rest: Members) -> Result:
-        return engines.solve_all(model, method, data, dataclasses.replace(rest, own=own))
 
-    def solve(data: Data, own: list[Any], rest: Members) -> Result:
-        if sharding.mesh.explicit_axes:  # shard_map then wants the inputs to be split already
-            own = jax.reshard(own, sharding)
-        return jax.shard_map(
-            on_device,
-            mesh=sharding.mesh,
-            in_specs=(whole, split, whole),
-            out_specs=split,
-            check_vma=False,
-        )(data, own, rest)
+def _solve_sharded(
+    model: Model, method: Method, sharding: NamedSharding, members: Members
+) -> Result:
+    def on_device(own: list[Any], rest: Members) -> Result:
+        return engines.solve_all(model, method, dataclasses.replace(rest, own=own))
 
-    program = model.programs.setdefault(("sharded batch", method, sharding), jax.jit(solve))
-    return program(data, members.own, dataclasses.replace(members, own=[]))
+    # With explicit axes, shard_map wants the inputs to be split already.
+    own = jax.reshard(members.own, sharding) if sharding.mesh.explicit_axes else members.own
+    return jax.shard_map(
+        on_device,
+        mesh=sharding.mesh,
+        in_specs=(sharding.spec, PartitionSpec()),
+        out_specs=sharding.spec,
+        check_vma=False,
+    )(own, dataclasses.replace(members, own=[]))

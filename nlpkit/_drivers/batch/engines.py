@@ -15,9 +15,10 @@ from jax import Array, lax
 from nlpkit._drivers import loop
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.sensitivity import with_derivatives
-from nlpkit._drivers.setup import flat_start
-from nlpkit._methods.control import take
+from nlpkit._drivers.setup import Guess, flat_start
+from nlpkit._methods.control import choose, take
 from nlpkit._methods.interface import Method, Solution, Start
+from nlpkit._model.arrays import working_dtype
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result, package
@@ -36,39 +37,34 @@ def lanes_for(model: Model, method: Method) -> int:
     return max(1, min(most, _LANE_BUDGET // per_lane))
 
 
-def solve_all(model: Model, method: Method, data: Data, members: Members) -> Result:
+def solve_all(model: Model, method: Method, members: Members) -> Result:
     """A whole batch, differentiably, with whichever engine suits it."""
     # Inside another program there is no kernel, so even a CPU gains by sharing each dispatch
     # among lanes, once there are enough members to repay a longer compilation.
     is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.host.in_use
     wide = jax.default_backend() != "cpu" or (is_small and len(members) >= 4 * _CPU_LANES)
     engine = in_lanes if wide else in_turn
-    solutions = engine(model, method, *lax.stop_gradient((data, members)), len(members))
-    return package_all(model, method, data, members, solutions)
+    solutions = engine(model, method, lax.stop_gradient(members), len(members))
+    return package_all(model, method, members, solutions)
 
 
-def package_all(
-    model: Model, method: Method, data: Data, members: Members, solutions: Solution
-) -> Result:
-    def one(own: list[Array], solution: Solution) -> Result:
-        its_data = data._replace(params=members.inputs(own)[1])
-        return package(model, its_data, with_derivatives(model, method, its_data, solution), None)
+def package_all(model: Model, method: Method, members: Members, solutions: Solution) -> Result:
+    def one(data: Data, _: Guess, solution: Solution) -> Result:
+        return package(model, data, with_derivatives(model, method, data, solution), None)
 
-    return jax.vmap(one)(members.own, solutions)
+    return members.each(one, solutions)
 
 
-def in_turn(
-    model: Model, method: Method, data: Data, members: Members, count: Array | int
-) -> Solution:
+def in_turn(model: Model, method: Method, members: Members, count: Array | int) -> Solution:
     """Solve the first `count` members, one after another."""
-    member = _member(model, data, members)
+    member = _member(model, members)
 
     def solve_one(i: Array, solutions: Solution) -> Solution:
         solution, _ = loop.run(model, method, *member(i))
         store = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i, 0)
         return jax.tree.map(store, solutions, solution)
 
-    solutions = _blank(model, data, len(members))
+    solutions = _blank(model, len(members))
     return (
         lax.fori_loop(jnp.int32(0), jnp.int32(count), solve_one, solutions)
         if members
@@ -76,13 +72,11 @@ def in_turn(
     )
 
 
-def in_lanes(
-    model: Model, method: Method, data: Data, members: Members, count: Array | int
-) -> Solution:
+def in_lanes(model: Model, method: Method, members: Members, count: Array | int) -> Solution:
     """Solve the first `count` members side by side, a step at a time."""
-    member, size = _member(model, data, members), len(members)
+    member, size = _member(model, members), len(members)
     if size == 0:
-        return _blank(model, data, 0)
+        return _blank(model, 0)
 
     def in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
         def lane(i: Array, *state: Any) -> Any:
@@ -97,37 +91,32 @@ def in_lanes(
     step = in_each_lane(method._step)
     end = in_each_lane(lambda form, state: loop.end(method, form, state))
 
-    def where(lanes: Array, new: Any, old: Any) -> Any:
-        return jax.vmap(lambda c, a, b: jax.tree.map(lambda a, b: jnp.where(c, a, b), a, b))(
-            lanes, new, old
-        )
-
     def advance(carry: tuple[Array, Any, Array, Solution]) -> tuple[Array, Any, Array, Solution]:
         held, states, queued, solutions = carry  # a lane that holds `count` or more is idle
-        states = where(loop.is_running(states), step(held, states), states)
+        states = jax.vmap(choose)(loop.is_running(states), step(held, states), states)
         done = ~loop.is_running(states) & (held < count)
         slots = jnp.where(done, held, size)
         store = lambda rows, row: rows.at[slots].set(row, mode="drop")
         solutions = jax.tree.map(store, solutions, end(held, states))
         held = jnp.where(done, queued + jnp.cumsum(done, dtype=jnp.int32) - 1, held)
-        states = where(done & (held < count), begin(held), states)
+        states = jax.vmap(choose)(done & (held < count), begin(held), states)
         return held, states, queued + done.sum(dtype=jnp.int32), solutions
 
     held = jnp.arange(min(size, lanes_for(model, method)), dtype=jnp.int32)
-    first = (held, begin(held), jnp.int32(len(held)), _blank(model, data, size))
+    first = (held, begin(held), jnp.int32(len(held)), _blank(model, size))
     return lax.while_loop(lambda carry: (carry[0] < count).any(), advance, first)[3]
 
 
-def _member(model: Model, data: Data, members: Members) -> Member:
+def _member(model: Model, members: Members) -> Member:
     def member(i: Array) -> tuple[Data, Start]:
-        guess, params = members.inputs([take(array, i) for array in members.own])
-        return data._replace(params=params), flat_start(model, guess)
+        data, guess = members.inputs([take(array, i) for array in members.own])
+        return data, flat_start(model, guess)
 
     return member
 
 
-def _blank(model: Model, data: Data, size: int) -> Solution:
+def _blank(model: Model, size: int) -> Solution:
     n, m = model.layout.variables.n, model.layout.m
-    real = lambda *shape: jnp.zeros((size, *shape), data.linear.lower.dtype)
+    real = lambda *shape: jnp.zeros((size, *shape), working_dtype())
     whole = jnp.zeros(size, jnp.int32)
     return Solution(real(n), real(), real(m), real(m), real(n), real(), whole, whole, whole, whole)

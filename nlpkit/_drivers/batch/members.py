@@ -1,28 +1,33 @@
-"""Reading `in_axes`: which inputs differ from member to member, and how many members there are."""
+"""The inputs of a batch, sorted by whether the members share them."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from nlpkit._drivers.setup import Guess, as_guess
-from nlpkit._model.arrays import is_traced
-from nlpkit._model.parameters import as_params, is_array
-from nlpkit._output.result import Result
+from nlpkit._drivers.setup import Guess
+from nlpkit._model.model import Data
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Members:
-    """The arrays of `(guess, params)`, sorted into those with a leading batch axis and the rest."""
+    """The arrays of `(data, guess)`: those with a leading batch axis, and the rest."""
 
     own: list[Any]
     shared: list[Any]
     is_own: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     tree: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, inputs: tuple[Data, Guess], is_own: Any) -> "Members":
+        """`is_own` is shaped like `inputs`, with a bool for each array."""
+        arrays, tree = jax.tree.flatten(inputs)
+        flags = tuple(jax.tree.leaves(is_own))
+        own = [array for array, flag in zip(arrays, flags, strict=True) if flag]
+        shared = [array for array, flag in zip(arrays, flags, strict=True) if not flag]
+        return cls(own, shared, flags, tree)
 
     def __len__(self) -> int:
         return self.own[0].shape[0]
@@ -30,101 +35,11 @@ class Members:
     def map(self, function: Callable[[Any], Any]) -> "Members":
         return dataclasses.replace(self, own=[function(array) for array in self.own])
 
-    def inputs(self, own: list[Any]) -> tuple[Guess, list[Any]]:
-        """The guess and the arrays in `params` of the member whose own arrays these are."""
+    def inputs(self, own: list[Any]) -> tuple[Data, Guess]:
+        """Of the member whose own arrays these are."""
         rows, shared = iter(own), iter(self.shared)
         return jax.tree.unflatten(self.tree, [next(rows if b else shared) for b in self.is_own])
 
-
-def read_members(x0: Any, params: Any, in_axes: Any) -> tuple[Members, tuple[Guess, Any]]:
-    """The members, and a `(guess, params)` that is shaped like one of them."""
-    guess, params = as_guess(x0), as_params(params)
-    if isinstance(in_axes, list | tuple) and len(in_axes) == 2:
-        x_axes, params_axes = in_axes
-    elif _is_axis(in_axes):
-        x_axes = params_axes = in_axes
-    else:
-        raise ValueError(
-            f"in_axes must be an axis or a pair for (x0, params), such as (None, 0): {in_axes!r}."
-        )
-    if isinstance(x0, Result) and x_axes not in (0, None):
-        raise ValueError("The in_axes of a Result is 0 for a batch, or None for a single solve.")
-    if isinstance(x0, Result) and (np.ndim(x0.status) == 0) != (x_axes is None):
-        given, axis = ("a batch", 0) if x_axes is None else ("a single solve", None)
-        raise ValueError(f"x0 is the result of {given}, so its entry in in_axes must be {axis}.")
-    entries = [
-        *_entries("x0", guess[0], x_axes),
-        *_entries("x0.multipliers", guess[1], x_axes if isinstance(x0, Result) else None),
-        *_entries("params", params, params_axes),
-    ]
-    batched = [(name, _to_front(name, a, axis)) for name, a, axis in entries if axis is not None]
-    _check_sizes(batched)
-
-    own = [array for _, array in batched]
-    firsts = iter(map(_first, own))
-    leaves = [a if axis is None else next(firsts) for _, a, axis in entries]
-    first_guess, first_params = jax.tree.unflatten(jax.tree.structure((guess, params)), leaves)
-    arrays = [(a, axis) for _, a, axis in entries if is_array(a)]
-    members = Members(
-        own=own,
-        shared=[a for a, axis in arrays if axis is None],
-        is_own=tuple(axis is not None for _, axis in arrays),
-        tree=jax.tree.structure((guess, list(filter(is_array, jax.tree.leaves(params))))),
-    )
-    return members, (first_guess, first_params)
-
-
-def _is_axis(value: Any) -> bool:
-    return value is None or (isinstance(value, numbers.Integral) and not isinstance(value, bool))
-
-
-def _entries(name: str, tree: Any, axes: Any) -> list[tuple[str, Any, int | None]]:
-    """(name, leaf, axis) for each leaf. A leaf that is no array, such as a string, is shared."""
-    try:
-        spread = jax.tree.map(
-            lambda axis, part: [axis] * len(jax.tree.leaves(part)), axes, tree, is_leaf=_is_axis
-        )
-        flat = jax.tree.leaves(spread, is_leaf=_is_axis)
-    except ValueError:
-        flat = [...]
-    if not all(map(_is_axis, flat)):
-        raise ValueError(
-            f"in_axes has {axes!r} for {name}, which is structured as {jax.tree.structure(tree)}. "
-            "Give an axis or None for all of it, or one for each of its entries."
-        )
-    return [
-        (name + jax.tree_util.keystr(path), leaf, axis if is_array(leaf) else None)
-        for (path, leaf), axis in zip(jax.tree.leaves_with_path(tree), flat, strict=True)
-    ]
-
-
-def _to_front(name: str, array: Any, axis: int) -> Any:
-    if not -array.ndim <= axis < array.ndim:
-        raise ValueError(
-            f"{name} has shape {array.shape}, so it has no axis {axis} to batch over. If all the "
-            "members share it, give it None in in_axes."
-        )
-    xp = jax.numpy if isinstance(array, jax.Array) else np
-    return array if axis == 0 else xp.moveaxis(array, axis, 0)
-
-
-def _check_sizes(batched: list[tuple[str, Any]]) -> None:
-    if not batched:
-        raise ValueError("in_axes batches nothing. Give x0 or params an axis, or use nk.solve.")
-    (first, reference), *rest = batched
-    for name, array in rest:
-        if len(array) != len(reference):
-            raise ValueError(
-                f"The batch axes differ: {first} has {len(reference)} members and {name} has "
-                f"{len(array)}. Give whatever all members share None in in_axes: (None, 0) shares "
-                "one start, and (0, None) one set of params."
-            )
-
-
-def _first(array: Any) -> Any:
-    """The first member's value if it is to be had, for trying a black box on."""
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jax.numpy.zeros(array.shape[1:], array.dtype)
-    if is_traced(array) or len(array) == 0 or not getattr(array, "is_fully_addressable", True):
-        return np.ones(array.shape[1:], array.dtype)
-    return np.asarray(np.asarray(array)[0])
+    def each(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function(data, guess, *more)` side by side. All of `more` has the batch axis."""
+        return jax.vmap(lambda own, *more: function(*self.inputs(own), *more))(self.own, *more)

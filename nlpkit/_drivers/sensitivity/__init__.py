@@ -1,5 +1,5 @@
 """Derivatives of a solution, from its KKT conditions. `docs/sensitivities.md` explains them."""
 
-from nlpkit._drivers.sensitivity.rule import with_derivatives
+from nlpkit._drivers.sensitivity.rule import differentiable, with_derivatives
 
-__all__ = ["with_derivatives"]
+__all__ = ["differentiable", "with_derivatives"]

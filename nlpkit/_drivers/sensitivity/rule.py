@@ -23,6 +23,7 @@ from nlpkit._drivers.sensitivity.tangents import batched_with, graft, jvp, moves
 from nlpkit._methods.interface import Method, Solution, Status
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.model import Data, Model
+from nlpkit._output.result import Result, package, unpackage
 
 
 class _Answer(NamedTuple):
@@ -52,6 +53,11 @@ class _Setting:
     def algebra(self) -> Algebra:
         matrix_free = getattr(self.method, "_matrix_free", False)
         return MatrixFree(self.model.eps) if matrix_free else Dense(self.model.eps)
+
+
+def differentiable(model: Model, method: Method, data: Data, result: Result) -> Result:
+    """`with_derivatives` for a finished result."""
+    return package(model, data, with_derivatives(model, method, data, unpackage(result)), None)
 
 
 def with_derivatives(model: Model, method: Method, data: Data, solution: Solution) -> Solution:

@@ -11,10 +11,8 @@ from jax import Array
 
 from nlpkit._methods.augmented_lagrangian.optimality import (
     EVALUATIONS,
-    ROUNDING,
     Errors,
     Survey,
-    Tolerances,
     examine,
     measure_errors,
     nearby,
@@ -23,7 +21,6 @@ from nlpkit._methods.augmented_lagrangian.optimality import (
 from nlpkit._methods.augmented_lagrangian.subproblem import Minimizer, Outcome, Subproblem
 from nlpkit._methods.control import choose, largest, rarely
 from nlpkit._methods.interface import (
-    NO_CULPRIT,
     RUNNING,
     Progress,
     Solution,
@@ -31,6 +28,7 @@ from nlpkit._methods.interface import (
     Status,
     find_culprit,
 )
+from nlpkit._methods.kkt_point import Point, Tolerances
 from nlpkit._model.form import StandardForm
 
 _FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3  # relative to the objective's curvature
@@ -39,19 +37,6 @@ _PROGRESS = 0.25
 _REACH = 100.0  # sizes that a variable may move in one iteration, so that each one has a minimum
 _NUDGE = 1e-3  # of each variable
 _PATIENCE = 5  # iterations without progress
-
-
-class Point(NamedTuple):
-    """An iterate with everything that a result says of it."""
-
-    x: Array
-    f: Array
-    r: Array
-    y: Array
-    z: Array
-    optimality: Array
-    infeasibility: Array  # the largest violation, or 0 if all are within tolerance
-    optimal: Array
 
 
 class Plan(NamedTuple):
@@ -119,7 +104,8 @@ def step(
     infeasibility = jnp.select([~at.finite, errors.feasible], [jnp.inf, 0], largest(violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
     margin = tolerances.optimality * at.scale + jnp.abs(y) @ violations
-    best = choose(_is_better(here, state.best, at.finite, margin), here, state.best)
+    improves = here.beats(state.best, margin) & (at.finite | jnp.isnan(state.best.f))
+    best = choose(improves, here, state.best)
 
     new_plan, strays = _next_plan(form, state, at, errors, tolerances)
     gains = inner.out_of_steps | (best.f < state.best.f - margin)
@@ -230,7 +216,7 @@ def _plan_at(
         upper=jnp.minimum(form.upper, x + _REACH * at.size),
         size=at.size,
         tolerance=jnp.maximum(accuracy * at.scale / at.size, enough * errors.slope),
-        noise=ROUNDING * form.eps * (jnp.abs(at.f) + scale + jnp.abs(y) @ (jnp.abs(at.r) + rows)),
+        noise=form.rounding * (jnp.abs(at.f) + scale + jnp.abs(y) @ (jnp.abs(at.r) + rows)),
     )
     return Plan(problem, x, rho, rows, excess)
 
@@ -245,21 +231,11 @@ def _huge(form: StandardForm) -> float:
     return 1e20 if form.eps < 1e-12 else 1e10
 
 
-def _is_better(new: Point, best: Point, finite: Array, margin: Array) -> Array:
-    lower = jnp.where(best.optimal, new.f < best.f - margin, new.optimal | (new.f <= best.f))
-    return jnp.isnan(best.f) | finite & (
-        (new.infeasibility < best.infeasibility)
-        | ((new.infeasibility == best.infeasibility) & lower)
-    )
-
-
 def progress(state: State) -> Progress:
     return state.latest._replace(iteration=jnp.maximum(state.latest.iteration, 0))
 
 
 def finish(state: State) -> Solution:
-    best = state.best
-    status = jnp.where(best.optimal, Status.OPTIMAL, state.status).astype(jnp.int32)
-    culprit = jnp.where(status == Status.NOT_FINITE, find_culprit(best.f, best.r), NO_CULPRIT)
-    counts = state.latest.iteration, jnp.asarray(state.latest.evaluations)
-    return Solution(*best[:6], status, *counts, culprit)
+    best, latest = state.best, state.latest
+    culprit = find_culprit(best.f, best.r)
+    return best.solution(state.status, latest.iteration, latest.evaluations, culprit)

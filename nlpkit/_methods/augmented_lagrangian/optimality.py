@@ -11,27 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.control import largest
+from nlpkit._methods.kkt_point import Tolerances
 from nlpkit._methods.probing import pattern, row_norms
 from nlpkit._model.form import StandardForm
 
 EVALUATIONS = 2  # that `examine` makes
-ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
-
-
-class Tolerances(NamedTuple):
-    """`target` ends a solve. The other two do so only once the error has stopped falling."""
-
-    target: float
-    optimality: float
-    violation: float
-    rounding: float  # the relative error that is excused in a row
-
-    @classmethod
-    def of(cls, tol: float | None, form: StandardForm) -> "Tolerances":
-        if tol is not None:
-            return cls(tol, tol, tol, 0.0)
-        limits = (1e-8, 1e-6, 1e-7) if form.eps < 1e-12 else (1e-5, 1e-3, 1e-4)
-        return cls(*limits, ROUNDING * form.eps)
 
 
 class Survey(NamedTuple):
@@ -112,7 +96,7 @@ def measure_errors(
     slack = jnp.where(form.lo == form.hi, 0, jnp.maximum(slack, 0))
     violations = form.violations(at.r)
 
-    rounding = tolerances.rounding * (jnp.abs(at.r) + at.rows * largest(x / at.size))
+    rounding = form.rounding * (jnp.abs(at.r) + at.rows * largest(x / at.size))
     feasible = (violations <= tolerances.violation * units + rounding).all()
     complementary = largest(y * jnp.maximum(slack - rounding, 0)) <= tolerances.optimality * gain
     return Errors(

@@ -19,14 +19,13 @@ from nlpkit._methods.cobyla.termination import Multipliers
 from nlpkit._methods.control import argmax, choose, largest, take
 from nlpkit._methods.derivative_free import (
     FIRST_STEP,
-    ROUNDING,
     Limits,
     Probes,
     Scales,
     evaluate,
 )
 from nlpkit._methods.interface import RUNNING, Progress, Solution, Status, find_culprit
-from nlpkit._model.form import StandardForm
+from nlpkit._model.form import ROUNDING, StandardForm
 
 
 class State(NamedTuple):

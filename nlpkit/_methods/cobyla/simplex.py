@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.control import argmax, take
-from nlpkit._methods.derivative_free import ROUNDING
 from nlpkit._model.form import StandardForm
 
 
@@ -89,7 +88,7 @@ def interpolate(form: StandardForm, simplex: Simplex, sizes: Array) -> Model:
         gradient=slopes[0],
         jacobian=slopes[1:],
         curvature=jnp.zeros_like(edges),
-        rounding=ROUNDING * form.eps * (jnp.abs(values) + jnp.abs(slopes) @ jnp.abs(x / sizes)),
+        rounding=form.rounding * (jnp.abs(values) + jnp.abs(slopes) @ jnp.abs(x / sizes)),
     )
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from nlpkit._methods.cobyla.simplex import Model
 from nlpkit._methods.control import choose, largest
-from nlpkit._methods.sqp.qp import QP, solve_qp
+from nlpkit._methods.qp import QP, solve_qp
 from nlpkit._model.form import StandardForm
 
 _FIRST_STAGE = 0.8  # of the radius, which leaves the second stage some room
@@ -91,7 +91,7 @@ def trust_region_step(
             qp(model.curvature * (radius / scale), model.gradient / scale, relaxed, firm, 1.0),
         )
         guess = jnp.where(is_first, 0, last.guess)
-        answer = solve_qp(problem, guess, accuracy)  # type: ignore[arg-type]
+        answer = solve_qp(problem, guess, accuracy)
         first, forces = choose(is_first, (answer.d, answer.y[:m]), (done.first, done.forces))
         return _Stages(done.number + 1, first, forces, answer.d, answer.y)
 

@@ -9,7 +9,7 @@ from nlpkit._methods.cobyla import merit
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
 from nlpkit._methods.cobyla.subproblem import Step
 from nlpkit._methods.control import choose, largest
-from nlpkit._methods.derivative_free import ROUNDING, resolution
+from nlpkit._methods.derivative_free import resolution
 from nlpkit._model.form import StandardForm
 
 _WORST_VIOLATION = 1e-4  # of a success, however coarse the final radius
@@ -68,7 +68,7 @@ def better(form: StandardForm, old: Point, new: Point, allowed: Array | float) -
     """The point that is nearer to feasible, or else has the lower objective."""
 
     def excess(r: Array) -> Array:
-        return jnp.maximum(form.violations(r) - allowed - ROUNDING * form.eps * jnp.abs(r), 0).sum()
+        return jnp.maximum(form.violations(r) - allowed - form.rounding * jnp.abs(r), 0).sum()
 
     was, now = excess(old.values[1:]), excess(new.values[1:])
     wins = (now < was) | ((now == was) & (new.values[0] < old.values[0]))

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from nlpkit._methods.control import choose, largest
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status, find_culprit
+from nlpkit._methods.kkt_point import Point
 from nlpkit._methods.sqp import violation
-from nlpkit._methods.sqp.state import FIRST_RADIUS, Point, State
+from nlpkit._methods.sqp.state import FIRST_RADIUS, State
 from nlpkit._model.form import Linearization, StandardForm
 
 _NUDGE_FEASIBLE, _NUDGE_INFEASIBLE = 0.01, 0.1  # in sizes of the variables

@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.control import choose, largest, rarely
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status
+from nlpkit._methods.interface import RUNNING, Progress, Status
+from nlpkit._methods.kkt_point import Point, Tolerances
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.escape import escape
 from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import is_stuck, newton_step
-from nlpkit._methods.sqp.optimality import Tolerances, measure_errors
+from nlpkit._methods.sqp.optimality import measure_errors
 from nlpkit._methods.sqp.scaling import Scales, measure_scales
-from nlpkit._methods.sqp.state import Point, State
+from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
 
 _FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25
@@ -71,20 +72,3 @@ def _calibrate(form: StandardForm, state: State, at: Linearization, now: Array) 
 
     scales, weights, funnel = rarely(now, measure, (state.scales, state.weights, state.funnel))
     return state._replace(scales=scales, weights=weights, funnel=funnel)
-
-
-def finish(form: StandardForm, state: State) -> Solution:
-    best = state.best
-    status = jnp.where(best.optimal, Status.OPTIMAL, state.status).astype(jnp.int32)
-    return Solution(
-        x=best.x,
-        f=best.f,
-        r=best.r,
-        y=best.y,
-        z=best.z,
-        optimality=best.optimality,
-        status=status,
-        iterations=state.iterations,
-        evaluations=state.evaluations,
-        culprit=jnp.where(status == Status.NOT_FINITE, state.culprit, NO_CULPRIT),
-    )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from nlpkit._methods.control import largest
 from nlpkit._methods.sqp import violation
-from nlpkit._methods.sqp.optimality import ROUNDING, Errors
+from nlpkit._methods.sqp.optimality import Errors
 from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.subproblem import Direction, second_order_correction
 from nlpkit._model.form import Linearization, StandardForm
@@ -49,7 +49,7 @@ def search(
     f_decrease = -direction.slope
     h_decrease = h - violation.measure(form, at.r + change, state.weights)
     h_decrease = jnp.where(restoring, -direction.slope / h, h_decrease)
-    f_rounding = ROUNDING * form.eps * (jnp.abs(at.f) + direction.scale)
+    f_rounding = form.rounding * (jnp.abs(at.f) + direction.scale)
     matters = (direction.y != 0) | (errors.violations > 0)
     h_rounding = jnp.where(matters, errors.rounding / state.weights, 0).sum()
     # Removing the last traces of violation may cost the objective this much.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nlpkit._methods.interface import Progress, Solution, Start, check_count, check_positive
+from nlpkit._methods.kkt_point import Tolerances
 from nlpkit._methods.sqp import iteration
-from nlpkit._methods.sqp.optimality import Tolerances
 from nlpkit._methods.sqp.state import State, first_state
 from nlpkit._model.derivatives import check_scheme
 from nlpkit._model.form import StandardForm
@@ -82,4 +82,4 @@ class SQP:
         return state.latest
 
     def _finish(self, form: StandardForm, state: State) -> Solution:
-        return iteration.finish(form, state)
+        return state.best.solution(state.status, state.iterations, state.evaluations, state.culprit)

@@ -12,30 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.control import largest
+from nlpkit._methods.kkt_point import Tolerances
 from nlpkit._methods.sqp.state import State
-from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._model.form import ROUNDING, Linearization, StandardForm
 
-ROUNDING = 10.0  # a computed value is taken to be wrong by this many epsilons of its terms
 LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
 _FALLING = 0.9  # an error that keeps more of itself in a step has stopped falling
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
-
-
-class Tolerances(NamedTuple):
-    """`target` ends a solve. The other two do so only once the error has stopped falling."""
-
-    target: float
-    optimality: float
-    violation: float
-
-    @classmethod
-    def of(cls, tol: float | None, form: StandardForm) -> "Tolerances":
-        if tol is not None:
-            return cls(tol, tol, tol)
-        double, single = cls(1e-8, 1e-6, 1e-7), cls(1e-5, 1e-3, 1e-4)
-        if form.lower.dtype != jnp.float64:
-            return single
-        return double if form.eps < 1e-12 else single._replace(target=double.target)
 
 
 class Errors(NamedTuple):
@@ -57,7 +40,7 @@ class Errors(NamedTuple):
 def measure_errors(
     form: StandardForm, state: State, y: Array, at: Linearization, tolerances: Tolerances
 ) -> Errors:
-    x, curvature, noise = state.x, state.curvature, ROUNDING * form.eps
+    x, curvature, noise = state.x, state.curvature, form.rounding
     size, slopes, row_slopes = state.scales.sizes(x), jnp.abs(at.gradient), jnp.abs(at.jacobian)
     # How much the objective changes when the variables change by their size.
     scale = largest(size * jnp.maximum(slopes, curvature))

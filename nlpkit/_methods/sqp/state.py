@@ -6,33 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Start
+from nlpkit._methods.kkt_point import Point
 from nlpkit._methods.sqp import bfgs
 from nlpkit._methods.sqp.scaling import Scales
 from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.form import StandardForm
 
 FIRST_RADIUS = 1.0
-
-
-class Point(NamedTuple):
-    """An iterate, with everything that a result says of it."""
-
-    x: Array
-    f: Array
-    r: Array
-    y: Array
-    z: Array
-    optimality: Array
-    infeasibility: Array  # the norm of the violations in the user's units, or 0 if negligible
-    optimal: Array
-
-    def beats(self, best: "Point", margin: Array) -> Array:
-        """Less infeasible, or else lower. A KKT point yields only to one lower by `margin`."""
-        lower = jnp.where(best.optimal, self.f < best.f - margin, self.optimal | (self.f <= best.f))
-        better = jnp.where(
-            self.infeasibility == best.infeasibility, lower, self.infeasibility < best.infeasibility
-        )
-        return ~jnp.isfinite(best.f + best.infeasibility) | (better & jnp.isfinite(self.f))
 
 
 class State(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nlpkit._methods import qp
 from nlpkit._methods.control import largest
-from nlpkit._methods.sqp import qp
 from nlpkit._model.form import Linearization, StandardForm
 
 

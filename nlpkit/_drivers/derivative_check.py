@@ -1,4 +1,4 @@
-"""Looking at a model without solving it: its residual, and the user's own derivatives."""
+"""`check_derivatives`: the user's own derivatives beside ours."""
 
 import functools
 from dataclasses import dataclass
@@ -11,91 +11,11 @@ from jax import Array
 
 from nlpkit._drivers.loop import full_precision
 from nlpkit._model import differences
-from nlpkit._model.derivatives import check_differentiable, check_scheme, standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
-from nlpkit._model.variables import Variables, as_start
-
-
-class Residual:
-    """All of a problem's constraints as one jitted function, with `lo <= residual(x) <= hi`.
-
-    The rows are the linear rows of `blc`, the entries of `nlc`, and then the comparisons. A side
-    of a comparison that does not depend on `x` is its limit; if both do, the row is left minus
-    right. `nk.residual` makes one.
-
-    Attributes:
-        lo: The lower limit of each row, `-inf` where there is none.
-        hi: The upper limits.
-    """
-
-    def __init__(self, model: Model, data: Data, scheme: str) -> None:
-        self._model, self._data, self._scheme = model, data, scheme
-        self.lo, self.hi = _program(model, "limits", scheme)(data, data.linear.lower)
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each row, such as "blc[0]" or "risk"."""
-        return [self._model.layout.row_name(row) for row in range(self._model.layout.m)]
-
-    def __call__(self, x: Any) -> Array:
-        """The rows at `x`, which is shaped like `x0`."""
-        return self._run("values", x)
-
-    def jacobian(self, x: Any) -> Array:
-        """A row per constraint, and a column per element of the flattened `x`."""
-        check_differentiable(self._model, self._scheme)
-        return self._run("jacobian", x)
-
-    def _run(self, what: str, x: Any) -> Array:
-        x, variables = as_start(x), self._model.layout.variables
-        if Variables.of(x) != variables:
-            raise ValueError(f"x must be shaped like x0, whose shapes are {variables.shapes}.")
-        with self._model.host.reraising():
-            program = _program(self._model, what, self._scheme)
-            return jax.block_until_ready(program(self._data, variables.flatten(x)))
-
-
-def residual(
-    problem: Problem, x0: Any, params: Any = None, *, derivatives: str = "exact"
-) -> Residual:
-    """The one function into which `blc`, `nlc` and `subject_to` are compiled.
-
-    Args:
-        problem: The problem.
-        x0: Gives the shape of `x`.
-        params: As in `solve`.
-        derivatives: How `jacobian` is found, as in `nk.SQP`.
-
-    Example:
-        ```python
-        problem = nk.Problem(minimize=jnp.sum, subject_to=lambda x: {"disc": x @ x <= 1})
-        r = nk.residual(problem, [0, 0])
-        assert r.names == ["disc"] and r([3, 4]) == 25 and r.hi == 1
-        assert r.jacobian([3, 4]).tolist() == [[6, 8]]
-        ```
-    """
-    check_scheme(derivatives)
-    return Residual(*prepare(problem, as_start(x0), as_params(params)), derivatives)
-
-
-def _program(model: Model, what: str, scheme: str) -> Any:
-    def run(data: Data, x: Array) -> Any:
-        with full_precision():
-            form = standard_form(model, data, scheme)
-            if what == "limits":
-                return form.lo, form.hi
-            if what == "values":
-                return form.values(x)[1]
-            return form.linearize(x, _sizes(x, data)).jacobian
-
-    return model.programs.setdefault((what, scheme), jax.jit(run))
-
-
-def _sizes(x: Array, data: Data) -> Array:
-    return differences.first_guess_at_sizes(x, data.linear.lower, data.linear.upper)
+from nlpkit._model.variables import as_start
 
 
 @dataclass(frozen=True)
@@ -166,8 +86,8 @@ def check_derivatives(problem: Problem, x: Any, params: Any = None) -> Derivativ
 def _compare(model: Model, part: str, own: str, data: Data, x: Array) -> tuple[Array, ...]:
     """The user's Jacobian, the reference, and how far apart they may be."""
     function = lambda x: model.evaluate([part], x, data)[part]
-    size, value, eps = _sizes(x, data), function(x), model.eps
     bounds = data.linear.lower, data.linear.upper
+    size, value, eps = differences.first_guess_at_sizes(x, *bounds), function(x), model.eps
     if model.functions[part].failure:
         expected, amplification, _ = differences.difference(
             function, x, value, size, bounds, "central", eps

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._methods.control import dot, largest, put, rarely, take, where_largest
-from nlpkit._methods.sqp import basis as bases
+from nlpkit._methods.qp import basis as bases
 
 _FREE = -1
 _LARGEST_CONSTANT = 128  # a small identity is copied faster than it is computed

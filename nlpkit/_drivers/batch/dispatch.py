@@ -1,0 +1,51 @@
+"""Choosing how to run a batch, from what is known of its inputs."""
+
+from collections.abc import Callable
+
+import jax
+
+from nlpkit._drivers.batch import chunks, devices, engines
+from nlpkit._drivers.batch.members import Members
+from nlpkit._drivers.manual_axes import call_traced
+from nlpkit._drivers.sensitivity import differentiable
+from nlpkit._drivers.setup import Guess
+from nlpkit._methods.interface import Method
+from nlpkit._model.arrays import is_staging, is_traced, without_derivatives
+from nlpkit._model.model import Data, Model
+from nlpkit._output.result import Result
+
+Solve = Callable[[Data, Guess], Result]
+
+
+def solve_members(model: Model, method: Method, members: Members, progress: bool = False) -> Result:
+    if sharding := devices.batch_sharding(members):
+        return devices.solve_sharded(model, method, members, sharding)
+    fixed = without_derivatives(members)
+    if is_traced(fixed) or is_staging():
+        return call_traced(model.jitted(engines.solve_all, method), members)
+    # Outside jit the values are known, under jax.grad too, so the kernel can solve for them.
+    results = chunks.solve_in_chunks(model, method, fixed, progress)
+    return (
+        model.jitted(_differentiable, method)(members, results) if is_traced(members) else results
+    )
+
+
+def _differentiable(model: Model, method: Method, members: Members, results: Result) -> Result:
+    return members.each(lambda data, _, one: differentiable(model, method, data, one), results)
+
+
+def batched_by_vmap(model: Model, method: Method, solve: Solve) -> Solve:
+    """`solve`, which `jax.vmap` will run as a batch. It must not be differentiated."""
+    batchable = jax.custom_batching.custom_vmap(lambda data, guess: solve(data, guess))
+
+    @batchable.def_vmap
+    def rule(size: int, is_own: list, data: Data, guess: Guess) -> tuple[Result, Result]:
+        members = Members.of((data, guess), is_own)
+        # XLA may yet split a traced batch among devices, and can do that only to plain lanes.
+        if jax.device_count() > 1 and is_traced(members):
+            results = members.each(solve)
+        else:
+            results = solve_members(model, method, members)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable

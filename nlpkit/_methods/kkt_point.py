@@ -1,0 +1,56 @@
+"""What the methods with derivatives share: their tolerances, and the best point seen."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._methods.interface import NO_CULPRIT, Solution, Status
+from nlpkit._model.form import StandardForm
+
+
+class Tolerances(NamedTuple):
+    """`target` ends a solve. The other two do so only once the error has stopped falling."""
+
+    target: float
+    optimality: float
+    violation: float
+
+    @classmethod
+    def of(cls, tol: float | None, form: StandardForm) -> "Tolerances":
+        if tol is not None:
+            return cls(tol, tol, tol)
+        double, single = cls(1e-8, 1e-6, 1e-7), cls(1e-5, 1e-3, 1e-4)
+        if form.lower.dtype != jnp.float64:
+            return single
+        return double if form.eps < 1e-12 else single._replace(target=double.target)
+
+
+class Point(NamedTuple):
+    """An iterate, with everything that a result says of it."""
+
+    x: Array
+    f: Array
+    r: Array
+    y: Array
+    z: Array
+    optimality: Array
+    infeasibility: Array  # a norm of the violations in the user's units, or 0 if negligible
+    optimal: Array
+
+    def beats(self, best: "Point", margin: Array) -> Array:
+        """Less infeasible, or else lower. A KKT point yields only to one lower by `margin`."""
+        lower = jnp.where(best.optimal, self.f < best.f - margin, self.optimal | (self.f <= best.f))
+        better = jnp.where(
+            self.infeasibility == best.infeasibility, lower, self.infeasibility < best.infeasibility
+        )
+        return ~jnp.isfinite(best.f + best.infeasibility) | (better & jnp.isfinite(self.f))
+
+    def solution(
+        self, status: Array, iterations: Array, evaluations: Array, culprit: Array
+    ) -> Solution:
+        """A KKT point is a success, however the search for a better one ended."""
+        status = jnp.where(self.optimal, Status.OPTIMAL, status).astype(jnp.int32)
+        culprit = jnp.where(status == Status.NOT_FINITE, culprit, NO_CULPRIT)
+        x, f, r, y, z, optimality, *_ = self
+        return Solution(x, f, r, y, z, optimality, status, iterations, evaluations, culprit)
