@@ -81,7 +81,8 @@ class _Derivatives:
         primitives = model.graph.primitives(model.nodes(self.derived))
         self.can_forward = "custom_vjp_call" not in primitives
         # Reverse mode turns a NaN in the unused branch of a `where` into a NaN gradient.
-        guarded = "select_n" in primitives and bool(primitives & _PARTLY_DEFINED)
+        derived = model.graph.primitives(model.nodes(self.derived), closed="custom_jvp_call")
+        guarded = "select_n" in derived and bool(derived & _PARTLY_DEFINED)
         guarded &= model.layout.variables.n <= _FEW_VARIABLES and self.can_forward
         self.can_reverse = "while" not in primitives and not guarded
 

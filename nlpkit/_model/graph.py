@@ -69,13 +69,13 @@ class Graph:
                 pending.extend(op.inputs)
         return [found[first] for first in sorted(found)]
 
-    def primitives(self, nodes: Iterable[int]) -> set[str]:
-        """Names of the primitives between x and `nodes`, those inside loops included."""
+    def primitives(self, nodes: Iterable[int], closed: str = "") -> set[str]:
+        """Names of the primitives between x and `nodes`, and inside any of them but `closed`."""
         names: set[str] = set()
 
         def visit(op: Any) -> None:
             names.add(op.primitive.name)
-            for jaxpr in jex.jaxprs_in_params(op.params):
+            for jaxpr in () if op.primitive.name == closed else jex.jaxprs_in_params(op.params):
                 for eqn in jaxpr.eqns:
                     visit(eqn)
 

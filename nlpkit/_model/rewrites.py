@@ -1,7 +1,7 @@
 """Running one primitive of the user's functions, in a faster form where there is one."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -59,14 +59,5 @@ def _sum_tangents(axis: int, reverse: bool, primals: tuple[Any], tangents: tuple
     (array,), (tangent,) = primals, tangents
     triangle = np.tri(array.shape[axis], dtype=array.dtype)
     triangle = triangle if reverse else triangle.T
-
-    def times(matrix: np.ndarray) -> Callable[..., Any]:
-        matrix = np.ascontiguousarray(matrix)
-        product = lambda a: jnp.tensordot(a, matrix, (axis, 0), precision="highest")
-        return lambda *args: jnp.moveaxis(product(args[-1]), -1, axis)
-
-    # Summing solves a system of differences. Saying so lets reverse mode multiply by a triangle
-    # of its own, where a product with a transposed matrix would run ten times slower.
-    differences = times(np.linalg.inv(triangle))
-    sums = lax.custom_linear_solve(differences, tangent, times(triangle), times(triangle.T))
-    return _cumsum(array, axis, reverse), sums
+    sums = jnp.tensordot(tangent, triangle, (axis, 0), precision="highest")
+    return _cumsum(array, axis, reverse), jnp.moveaxis(sums, -1, axis)

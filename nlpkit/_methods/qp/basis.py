@@ -37,6 +37,8 @@ class Reach(NamedTuple):
     direction: Array  # the cheapest way to raise the constraint
     rate: Array  # how much `direction` raises it
     independent: Array
+    slot: Array  # the free row that has the most effect on it
+    mirror: Array  # of the reflection that leaves no other free row with any
 
 
 def reach(basis: Array, free: Array, normal: Array, accuracy: float | Array) -> Reach:
@@ -44,24 +46,24 @@ def reach(basis: Array, free: Array, normal: Array, accuracy: float | Array) -> 
     products = dot(basis, normal)
     along_free = jnp.where(free, products, 0)
     direction, rate = dot(along_free, basis), dot(along_free, along_free)
-    return Reach(products, direction, rate, rate > accuracy * jnp.sqrt(dot(direction, direction)))
-
-
-def hold(basis: Array, free: Array, reach: Reach) -> tuple[Array, Array]:
-    """Give one free row to an independent constraint. Returns the basis and that row's index.
-
-    A Householder reflection of the free rows keeps Z H Z' = I, and leaves only one of them
-    with any effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
-    """
-    products, direction, rate, _ = reach
-    slot = where_largest(jnp.where(free, products, 0))
+    independent = rate > accuracy * jnp.sqrt(dot(direction, direction))
+    slot = where_largest(along_free)
     pivot = take(products, slot)
     norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(rate)
-    held = direction / rate
     mirror = (direction + norm * take(basis, slot)) / (rate + norm * pivot)
-    of_free = jnp.where(free, products, 0)
-    basis = basis - jnp.outer(of_free, mirror) - jnp.outer(products - of_free, held)
-    return set_row(basis, slot, held), slot
+    return Reach(products, direction, rate, independent, slot, mirror)
+
+
+def hold(basis: Array, free: Array, reach: Reach) -> Array:
+    """Give row `reach.slot` to an independent constraint.
+
+    A Householder reflection of the free rows keeps Z H Z' = I, and leaves only that one with any
+    effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
+    """
+    # The basis is read only elementwise, so XLA updates it in place.
+    held, is_slot = reach.direction / reach.rate, lax.iota(jnp.int32, len(basis)) == reach.slot
+    moved = basis - reach.products[:, None] * jnp.where(free[:, None], reach.mirror, held)
+    return jnp.where(is_slot[:, None], held, moved)
 
 
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from nlpkit._methods.qp import basis as bases
 
 _FREE = -1
 _LARGEST_CONSTANT = 128  # a small identity is copied faster than it is computed
+_VECTOR, _MOST_PADDING = 8, 0.2
 _PUSH = 0.1  # of the slope along the working set
 
 
@@ -75,6 +76,8 @@ def solve_qp(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
 
     `accuracy` is the relative error in `qp.rows`, below which rows count as dependent.
     """
+    n, size = len(qp.gradient), len(qp.lo)
+    qp, guess = _padded(qp, guess)
     state = _factorize(qp, guess, accuracy)
     state = _release_wrong_guesses(qp, state)
     state = _add_violated(qp, state, accuracy)
@@ -87,13 +90,36 @@ def solve_qp(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
         return jnp.where(held, _pick(slopes, state.slot), 0)
 
     balance = rarely(~consistent, unforced, y)
-    return Answer(state.d, y, consistent, balance, state.convex, held, state.basis, state.owner)
+    y, balance, held = y[:size], balance[:size], held[:size]
+    return Answer(state.d[:n], y, consistent, balance, state.convex, held, state.basis, state.owner)
 
 
 def correction(answer: Answer, excess: Array) -> Array:
     """The step that lowers each row in the working set by its `excess`, and keeps the bounds."""
     is_row = (answer.owner != _FREE) & (answer.owner < len(excess))
-    return -jnp.where(is_row, _pick(excess, answer.owner), 0) @ answer.basis
+    return (-jnp.where(is_row, _pick(excess, answer.owner), 0) @ answer.basis)[: len(answer.d)]
+
+
+def _padded(qp: QP, guess: Array) -> tuple[QP, Array]:
+    """With more variables, fixed at zero, up to a whole number of the CPU's vectors.
+
+    XLA multiplies by a matrix of 32 columns two or three times faster than by one of 30.
+    """
+    n = len(qp.gradient)
+    extra = -n % _VECTOR
+    if n < _VECTOR or not 0 < extra <= _MOST_PADDING * n:
+        return qp, guess
+    longer = lambda vector, fill=0: jnp.pad(vector, (0, extra), constant_values=fill)
+    padded = qp._replace(
+        hessian=longer(qp.hessian),
+        gradient=longer(qp.gradient),
+        rows=jnp.pad(qp.rows, ((0, 0), (0, extra))),
+        lo=longer(qp.lo),
+        hi=longer(qp.hi),
+        cap=longer(qp.cap, jnp.inf),
+        tolerance=longer(qp.tolerance),
+    )
+    return padded, longer(guess)
 
 
 def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
@@ -112,11 +138,12 @@ def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
         row, free = where_largest(waiting), owner == _FREE
         reach = bases.reach(basis, free, take(qp.rows, row), accuracy)
 
-        def hold() -> tuple[Array, Array, Array]:
-            new, slot = bases.hold(basis, free, reach)
-            return new, put(owner, slot, row), put(slots, row, slot)
+        def hold(held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            basis, owner, slots = held
+            basis = bases.hold(basis, free, reach)
+            return basis, put(owner, reach.slot, row), put(slots, row, reach.slot)
 
-        changed = lax.cond(reach.independent, hold, lambda: (basis, owner, slots))
+        changed = rarely(reach.independent, hold, (basis, owner, slots))
         return *changed, put(waiting, row, 0)
 
     index = np.arange(-m, n, dtype=np.int32)
@@ -230,8 +257,8 @@ def _move_multiplier(
         tolerance=put(state.tolerance, entering, jnp.where(possible, 0, 2 * jnp.abs(gap))),
     )
 
-    def hold() -> _State:
-        basis, slot = bases.hold(state.basis, free, reach)
+    def hold(state: _State) -> _State:
+        basis, slot = bases.hold(state.basis, free, reach), reach.slot
         side = jnp.where(is_equality, 0, jnp.where(returning, -sign, sign))
         return state._replace(
             basis=basis,
@@ -241,11 +268,12 @@ def _move_multiplier(
             side=put(state.side, slot, side),
         )
 
-    def release() -> _State:
+    def release(state: _State) -> _State:
         forces = put(state.force, take(state.owner, blocking), take(limit, blocking))
         return _release(qp, state._replace(force=forces), blocking)
 
-    state = lax.switch(closes + 2 * blocked.astype(jnp.int32), [lambda: state, hold, release])
+    # A `lax.switch` would copy the matrices at every pass.
+    state = rarely(blocked, release, rarely(closes, hold, state))
     return state, jnp.where(blocked, gap * (1 - t / to_close), 0)
 
 

@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from nlpkit._drivers.kernel.products import with_fast_products
 from nlpkit._model.model import Model
 
 # Past this many numbers in one array, arithmetic outweighs dispatch, and XLA's threads and
@@ -25,7 +27,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot be part of a kernel
     "xla_cpu_use_fusion_emitters": False,  # nor can a scatter, unless it is made into a loop
     "xla_cpu_multi_thread_eigen": False,  # the matrices are small, and a batch has its own threads
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # makes short sums several times slower
+    # One makes short sums several times slower, and the other would undo `products.py`.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,transpose-folding",
 }
 _NEEDS_THE_RUNTIME = re.compile(
     r"stablehlo\.(custom_call|sort|fft|rng|triangular_solve|cholesky|optimization_barrier|conv[^e])"
@@ -62,7 +65,12 @@ def compiled(function: Callable[..., Any], model: Model, once: bool) -> Callable
 def compile_kernel(
     function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]
 ) -> Callable[..., Any]:
-    inner = jax.jit(lambda *args: (function(*args), _touch(args)))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    flat, tree = jex.jaxpr_as_fun(with_fast_products(closed)), jax.tree.structure(shapes)
+
+    @jax.jit
+    def inner(*args: Any) -> Any:
+        return jax.tree.unflatten(tree, flat(*jax.tree.leaves(args))), _touch(args)
 
     def kernel(*args: Any) -> Any:
         return set_xla_metadata(inner(*args), xla_cpu_small_call="true", inlineable="false")
