@@ -27,7 +27,7 @@ class Hessian(NamedTuple):
     shift: Array
 
     def __matmul__(self, vector: Array) -> Array:
-        return dot(self.matrix, vector) + self.shift * vector
+        return dot(vector, self.matrix) + self.shift * vector
 
 
 class Reach(NamedTuple):
@@ -60,10 +60,12 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
     A Householder reflection of the free rows keeps Z H Z' = I, and leaves only that one with any
     effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
     """
-    # The basis is read only elementwise, so XLA updates it in place.
+    # In this form, with no choice made, XLA vectorises the update and does it in place.
     held, is_slot = reach.direction / reach.rate, lax.iota(jnp.int32, len(basis)) == reach.slot
-    moved = basis - reach.products[:, None] * jnp.where(free[:, None], reach.mirror, held)
-    return jnp.where(is_slot[:, None], held, moved)
+    reflected = jnp.where(free & ~is_slot, reach.products, 0)
+    cleared = jnp.where(is_slot, -1, jnp.where(free, 0, reach.products))
+    kept = basis * jnp.where(is_slot, 0, 1).astype(basis.dtype)[:, None]
+    return kept - jnp.outer(reflected, reach.mirror) - jnp.outer(cleared, held)
 
 
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
@@ -88,46 +90,49 @@ def make_conjugate(
 
     Returns the basis, the shift, and a unit direction of negative curvature or else zeros.
     """
-
     n = len(basis)
-    order = jnp.where(free, lax.iota(jnp.int32, n), n)  # free rows are taken from first to last
+    index = lax.iota(jnp.int32, n)
+    order = jnp.where(free, index, n)  # free rows are taken from first to last
+    following = jnp.where(order > index[:, None], order, n).min(axis=1)
 
-    def attempt(last: _Attempt) -> _Attempt:
-        raised = jnp.maximum(_GROWTH * last.shift, last.shift + 2 * last.lacking)
-        shifted = Hessian(hessian, jnp.where(last.lacking > 0, raised, last.shift))
+    def attempt(carry: tuple[_Attempt, Array, Array]) -> tuple[_Attempt, Array, Array]:
+        last, shift, downward = carry
+        raised = jnp.maximum(_GROWTH * shift, shift + 2 * last.lacking)
+        shifted = Hessian(hessian, jnp.where(last.lacking > 0, raised, shift))
 
         def next_row(now: _Attempt) -> _Attempt:
             row = take(now.basis, now.slot)
             direction, curvature = conjugate(now.basis, order < now.slot, row, shifted)
-            length = dot(direction, direction)
-            lacking = least_curvature(direction, gradient, radius) - curvature / length
-            bends_down = curvature < -flat(curvature) * length
+            per_length = curvature / dot(direction, direction)
+            lacking = least_curvature(direction, gradient, radius) - per_length
             return _Attempt(
                 basis=set_row(now.basis, now.slot, direction * lax.rsqrt(curvature)),
-                slot=jnp.where(lacking > 0, now.slot, jnp.where(order > now.slot, order, n).min()),
-                shift=shifted.shift,
+                slot=jnp.where(lacking > 0, now.slot, take(following, now.slot)),
+                direction=direction,
+                curvature=per_length,
                 lacking=lacking,
-                downward=jnp.where(bends_down, direction * lax.rsqrt(length), now.downward),
             )
 
-        fresh = _Attempt(basis, order.min(), shifted.shift, zero, last.downward)
-        return lax.while_loop(lambda now: (now.slot < n) & ~(now.lacking > 0), next_row, fresh)
+        goes_on = lambda now: (now.slot < n) & ~(now.lacking > 0)
+        new = lax.while_loop(goes_on, next_row, fresh)
+        unit = new.direction * lax.rsqrt(dot(new.direction, new.direction))
+        return new, shifted.shift, jnp.where(new.curvature < -flat(unit), unit, downward)
 
-    zero = jnp.zeros((), basis.dtype)
-    done = lax.while_loop(
-        lambda last: (last.slot < n) & jnp.isfinite(last.shift),
-        attempt,
-        _Attempt(basis, order.min(), zero, zero, jnp.zeros_like(gradient)),
+    zero, zeros = jnp.zeros((), basis.dtype), jnp.zeros_like(gradient)
+    fresh = _Attempt(basis, order.min(), zeros, zero, zero)
+    done, shift, downward = lax.while_loop(
+        lambda carry: (carry[0].slot < n) & jnp.isfinite(carry[1]), attempt, (fresh, zero, zeros)
     )
-    return done.basis, done.shift, done.downward
+    return done.basis, shift, downward
 
 
 class _Attempt(NamedTuple):
     basis: Array
     slot: Array  # the first free row that is not yet conjugate
-    shift: Array
-    lacking: Array  # how much curvature the last row was short of
-    downward: Array
+    # The last row: as it came out, its curvature per unit of squared length, and the shortfall.
+    direction: Array
+    curvature: Array
+    lacking: Array
 
 
 def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:
