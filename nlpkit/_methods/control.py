@@ -33,9 +33,8 @@ def rarely(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 def put(vector: Array, index: Array, value: Array | float) -> Array:
     """`vector.at[index].set(value)` as an elementwise operation, which XLA can fuse."""
-    return lax.select(
-        lax.iota(index.dtype, len(vector)) == index, lax.full_like(vector, value), vector
-    )
+    here = lax.iota(index.dtype, len(vector)) == index
+    return lax.select(here, lax.full_like(vector, value), vector)
 
 
 def take(array: Array, index: Array) -> Array:

@@ -204,6 +204,13 @@ def test_statuses(changes, status, objective):
         assert_allclose(result.objective, objective, rtol=1e-7)
 
 
+def test_a_start_on_a_saddle_is_left_even_if_the_first_penalty_is_too_weak():
+    problem = nk.Problem(maximize=jnp.prod, subject_to=lambda x: x.sum() <= 3, lower=0)
+    result = solver(problem)(np.zeros(3))
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "setting",
     [{"optimizer": optax.adam}, {"optimizer": "adam"}, {"tol": 0}, {"max_iterations": -1}],

@@ -128,6 +128,7 @@ def step(
     # nudge takes a start off a point where a derivative is infinite.
     nudged = nearby(form, x, _NUDGE * jnp.where(x == 0, at.size, jnp.abs(x)))
     origin = jnp.where(first & (~state.warm | ~at.finite), nudged, new_plan.x)
+    new_plan = new_plan._replace(x=origin)  # a second try, with a larger penalty, starts there too
 
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         problem, changed = new_plan.problem, new_plan.rho != plan.rho
