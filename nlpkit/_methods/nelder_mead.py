@@ -73,8 +73,9 @@ class NelderMead(DerivativeFree):
         return _step(form, state, self._limits(form))
 
     def _progress(self, form: StandardForm, state: "_State") -> Progress:
-        zero = jnp.zeros_like(state.f)
-        return Progress(state.iterations, state.x, state.f, zero, state.extent, state.evaluations)
+        start = state.scales.origin, state.scales.f
+        x, f = choose(state.iterations == 0, start, (state.x, state.f))
+        return Progress(state.iterations, x, f, jnp.zeros_like(f), state.extent, state.evaluations)
 
     def _finish(self, form: StandardForm, state: "_State") -> Solution:
         empty = jnp.zeros_like(form.lo)

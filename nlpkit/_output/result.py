@@ -130,9 +130,10 @@ def package(model: Model, data: Data, solution: Solution, history: History | Non
     x, r, y, z = solution.x, solution.r, solution.y, solution.z
     signed = model.signs(data) * y + 0.0  # adding zero turns -0.0 into 0.0
     multipliers = {block.name: _gather(block, signed) for block in layout.blocks}
-    # Multiplying by a mask, unlike jnp.where, lets the NaN derivatives of a failure through.
-    multipliers["lower"] = unflatten(z * (z > 0) + 0.0)
-    multipliers["upper"] = unflatten(-z * (z < 0) + 0.0)
+    # After a failure even a multiplier of zero must have NaN derivatives.
+    zero = jnp.where(solution.status == Status.OPTIMAL, 0, z - jax.lax.stop_gradient(z))
+    multipliers["lower"] = unflatten(jnp.where(z > 0, z, zero))
+    multipliers["upper"] = unflatten(jnp.where(z < 0, -z, zero))
     if history is not None:
         history = history._replace(x=unflatten(history.x), objective=model.sign * history.objective)
     return Result(

@@ -42,7 +42,7 @@ def solve_all(model: Model, method: Method, members: Members) -> Result:
     # Inside another program there is no kernel, so even a CPU gains by sharing each dispatch
     # among lanes, once there are enough members to repay a longer compilation.
     is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.host.in_use
-    wide = jax.default_backend() != "cpu" or (is_small and len(members) >= 4 * _CPU_LANES)
+    wide = jax.default_backend() != "cpu" or (is_small and len(members) >= _CPU_LANES)
     engine = in_lanes if wide else in_turn
     solutions = engine(model, method, lax.stop_gradient(members), len(members))
     return package_all(model, method, members, solutions)
