@@ -56,7 +56,6 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
         pullback=derivatives.pullback,
         hessian=derivatives.hessian,
         has_hessian=derivatives.has_hessian,
-        black_box=model.host.in_use,
         eps=model.eps,
         linearize_cost=per_variable * model.layout.variables.n,
         # Differences of order k are accurate to eps ** (k / (k + 1)), and cost k evaluations.

@@ -34,7 +34,7 @@ class StandardForm:
 
     Attributes:
         linear: Coefficients of the leading rows of r, which are known to be linear.
-        values: x -> (f, r). JAX can differentiate it unless `black_box`.
+        values: x -> (f, r). JAX can differentiate it unless a function is a black box.
         linearize: (x, size) -> Linearization. `size` is the magnitude of each variable, which
             sets the step of a difference.
         pullback: x -> (f, r, back), where back(w, y) is the gradient of w * f - y @ r. It forms
@@ -57,7 +57,6 @@ class StandardForm:
     pullback: Callable[[Array], tuple[Array, Array, Pullback]]
     hessian: Callable[[Array, Array, Array], Array]
     has_hessian: Callable[[], bool]
-    black_box: bool
     eps: float
     linearize_cost: int
     jacobian_eps: float

@@ -2,7 +2,8 @@
 
     python -m tests.benchmarks.throughput [WORKLOAD ...] [--solvers NAME ...]
 
-nlpkit runs on whatever device JAX has. CasADi needs the `benchmark` extra and a C compiler.
+"nlpkit" is `nk.solve_batch`, "vmap" is `jax.vmap` of `nk.solve`, and "jit" is `jax.jit` of that.
+They run on whatever device JAX has. CasADi needs the `benchmark` extra and a C compiler.
 """
 
 import argparse
@@ -27,6 +28,16 @@ def nlpkit(w):
     """Each solver gives a function that solves the batch, and a factor for unused cores."""
     problem, x0, params = w.problem(), jnp.array(w.x0), jnp.array(w.params)
     return lambda: np.array(nk.solve_batch(problem, x0, params).x), 1
+
+
+def vmap(w, transform=lambda function: function):
+    problem, x0, params = w.problem(), jnp.array(w.x0), jnp.array(w.params)
+    solve = transform(jax.vmap(lambda x0, p: nk.solve(problem, x0, p).x))
+    return lambda: np.array(solve(x0, params)), 1
+
+
+def jit(w):
+    return vmap(w, jax.jit)
 
 
 def compiled_to_c(w, plugin, options, count, cores):
@@ -96,7 +107,7 @@ def slsqp(w):
     return lambda: np.array(list(map(solve, w.x0[:128], w.params))), CORES
 
 
-SOLVERS = {solver.__name__: solver for solver in (casadi, nlpkit, ipopt, slsqp)}
+SOLVERS = {solver.__name__: solver for solver in (casadi, nlpkit, vmap, jit, ipopt, slsqp)}
 
 
 def share_solved(w, xs, sample=200):

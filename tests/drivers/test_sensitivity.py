@@ -97,6 +97,12 @@ def test_second_derivatives(method):
     assert np.isnan(hessian(np.append(COST, np.nan))).all()
 
 
+def test_after_a_failure_even_a_multiplier_of_zero_has_a_nan_gradient():
+    problem = nk.Problem(minimize=lambda x, p: x, subject_to=lambda x, p: x**2 <= p, lower=-9)
+    slope = jit(jax.grad(lambda p: nk.solve(problem, 1.0, p).multipliers["lower"]))
+    assert slope(4.0) == 0 and np.isnan(slope(-4.0))
+
+
 def test_a_failed_member_spoils_only_what_depends_on_it():
     radii, weights = np.array([1.0, np.nan, 2.0]), np.array([1.0, 0.0, 1.0])
 

@@ -136,3 +136,9 @@ def test_other_constraints_are_refused():
 def test_a_bad_setting_is_named(method, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         method(**setting)
+
+
+def test_the_history_begins_at_the_start_though_the_first_simplex_has_a_better_point():
+    problem = nk.Problem(minimize=lambda x: (x - 9) @ (x - 9))
+    history = nk.solve(problem, [1, 2], method=METHOD, history=True).history
+    assert history.x[0].tolist() == [1, 2] and history.objective[0] == 113

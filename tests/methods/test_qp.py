@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from nlpkit._methods.qp import QP, solve_qp
 
-N, M = 6, 9
+N, M = 14, 17  # the solver pads 14 variables to 16
 solve = jax.jit(lambda qp, guess: solve_qp(qp, guess, 1e-12))
 seeds = st.integers(0, 2**32 - 1)
 

@@ -1,0 +1,28 @@
+"""Imports run one way: the model, the methods, the output, the drivers, and then the fronts."""
+
+import ast
+from pathlib import Path
+
+import nlpkit
+
+LAYERS = ["_view", "_model", "_methods", "_output", "_drivers", "_foreign"]
+FRONTS = {"_scipy", "iml", "plot"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_each_layer_imports_only_those_before_it_and_no_private_jax():
+    root = Path(nlpkit.__file__).parent
+    for path in root.rglob("*.py"):
+        assert not any(name.startswith("jax._") for name in imports(path)), path
+        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        if not layer.startswith("__"):
+            allowed = [*LAYERS, layer] if layer in FRONTS else LAYERS[: LAYERS.index(layer) + 1]
+            used = {name.split(".")[1] for name in imports(path) if name.startswith("nlpkit.")}
+            assert used <= set(allowed), path
