@@ -46,6 +46,7 @@ class Layout:
     variables: Variables
     blocks: tuple[Block, ...]
     maximize: bool
+    kinks: tuple[str, ...] = field(compare=False)  # functions in use that are not smooth
 
     @property
     def m(self) -> int:

@@ -18,6 +18,9 @@ from nlpkit._model.parameters import Parameters
 from nlpkit._model.problem import Problem
 from nlpkit._model.variables import Variables
 
+_KINKS = {"abs": "abs", "max": "maximum", "min": "minimum"}
+_KINKS |= {"reduce_max": "max", "reduce_min": "min", "sort": "sort"}
+
 
 class Data(NamedTuple):
     """Every number that can change without tracing the problem again."""
@@ -69,7 +72,10 @@ class Model:
         blocks, start = [], 0
         for name, rows in [*named, *((c.name, c.rows) for c in constraints)]:
             blocks.append(Block(name, start, start := start + int(rows.max(initial=-1)) + 1, rows))
-        self.layout = Layout(variables, tuple(blocks), self.sense == "maximize")
+        nodes = self.nodes(("objective", "nlc", "comparisons"))
+        used = self.graph.primitives(nodes, closed="custom_jvp_call")
+        kinks = tuple(name for primitive, name in _KINKS.items() if primitive in used)
+        self.layout = Layout(variables, tuple(blocks), self.sense == "maximize", kinks)
         self.sizes = {"objective": 1, "blc": linear_rows, "nlc": self.nc}  # of the parts, in rows
         self.sizes["comparisons"] = self.layout.m - linear_rows - self.nc
         self.programs: dict[Any, Any] = {}  # what the drivers have compiled for this model

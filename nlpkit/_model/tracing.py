@@ -1,5 +1,6 @@
 """Tracing each of the user's functions into the graph."""
 
+import contextlib
 import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,7 @@ from nlpkit._model.returns import Misshapen, Reader
 from nlpkit._model.variables import Variables
 
 RESERVED_NAMES = ("lower", "upper", "blc", "nlc")
+_SHAPES = "If that is not what it expects, mend x0, params or a batch's in_axes."
 
 
 class Traced(NamedTuple):
@@ -52,8 +54,9 @@ class Tracer:
             failure = error
         if failure is not None:
             # Outside the handler, so that a bug in the function arrives as itself and alone.
-            with np.errstate(all="ignore"), jax.core.eval_context():
-                value = read(call(*self.sample()), np)
+            with np.errstate(all="ignore"), jax.core.eval_context(), self._explaining(name):
+                returned = call(*self.sample())
+            value = read(returned, np)
             rounding = float(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
             closed = self._trace(self.host.wrap(lambda *args: read(call(*args), np), value.shape))
         (node,), effects = self.graph.add(closed)
@@ -79,6 +82,21 @@ class Tracer:
                 found[name] = read_constraint(self.graph, name, node)
         return list(found.values()), effects
 
+    @contextlib.contextmanager
+    def _explaining(self, name: str) -> Iterator[None]:
+        """The user's exception stays itself, and gets a note of what the function was given."""
+        try:
+            yield
+        except Exception as error:
+            x = self.variables.unflatten(np.broadcast_to(0, self.variables.n))
+            params = self.parameters.arguments(self.parameters.shapes)
+            given = zip(("x", "params"), (x, *params), strict=False)
+            shapes = " and ".join(f"{word} shaped {_shapes(tree):.200}" for word, tree in given)
+            error.add_note(f"nlpkit called {name} with {shapes}. {_SHAPES}")
+            if isinstance(error, jax.errors.TracerArrayConversionError):
+                error.add_note("A NumPy function can get a traced value only through params.")
+            raise
+
     def _check_indices(self, name: str, nodes: list[int]) -> None:
         if found := self.graph.index_out_of_range(nodes):
             raise Misshapen(
@@ -90,7 +108,8 @@ class Tracer:
         call, names = self._flat(f"Constraint {_name(path)!r}", function), []
 
         def comparisons(*args: Any) -> list[Any]:
-            returned = call(*args)
+            with self._explaining(f"constraint {_name(path)!r}"):
+                returned = call(*args)
             items = [(path, None)] if returned is None else list(_walk(returned, path))
             for where, value in items:
                 names.append(_name(where))
@@ -124,6 +143,10 @@ class Tracer:
         return lambda x, *params: function(variables.unflatten(x), *parameters.arguments(params))
 
 
+def _shapes(tree: Any) -> str:
+    return str(jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), tree))
+
+
 def _check_signature(name: str, function: Callable, has_params: bool) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
@@ -133,7 +156,8 @@ def _check_signature(name: str, function: Callable, has_params: bool) -> None:
         signature.bind(*[None] * (1 + has_params))
     except TypeError:
         advice = (
-            "The solve was given params, so every function takes (x, params)."
+            "The solve was given params, so every function takes (x, params). Unpack several "
+            "values inside it."
             if has_params
             else "The solve was given no params, so every function takes x alone. Pass params "
             "as in nk.solve(problem, x0, params), or put several variables in one dict."

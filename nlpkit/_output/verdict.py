@@ -18,8 +18,9 @@ _MOST_NAMES = 6
 def verdict(result: "Result") -> str:
     if not has_values(result):
         return (
-            "A Result that holds no answer to read: it is being traced, or its fields have been "
-            "replaced. Return it from the transformed function, and print it there."
+            "A Result that holds no answer to read: it is being traced, its fields have been "
+            "replaced, or its batch axis is not the first. Return it as it is from the transformed "
+            "function, and print it there."
         )
     if result.status.ndim > 0:
         return _batch(result)
@@ -124,10 +125,19 @@ def _unbounded(result: "Result") -> str:
 
 
 def _iteration_limit(result: "Result") -> str:
-    return (
+    message = (
         f"Iteration limit: the method gave up after {count(result.iterations, 'iteration')} and "
         f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise the method's "
         "max_iterations (or max_evaluations, if it has one), or pass this result as x0 to go on."
+    )
+    return f"{message} {_of_kinks(result)}" if result._layout.kinks else message
+
+
+def _of_kinks(result: "Result") -> str:
+    return (
+        f"The model uses {listing(result._layout.kinks)}, and a kink at the answer defeats a "
+        "smooth method. Put a new variable t in its place, with a constraint for each piece: "
+        "`g <= t` and `-g <= t` for abs(g)."
     )
 
 
@@ -142,6 +152,8 @@ def _stalled(result: "Result") -> str:
             f"Rounding in {result.objective.dtype} is the likely cause: switch to float64 with "
             'jax.config.update("jax_enable_x64", True) at the top of your program.'
         )
+    if result._layout.kinks:
+        advice = _of_kinks(result) + " Failing that, " + advice[0].lower() + advice[1:]
     return f"Stalled: no step makes progress, {_where(result)}. {advice}"
 
 
@@ -184,7 +196,8 @@ def _not_finite(result: "Result") -> str:
     if np.isfinite(values[culprit]):
         return (
             f"Not finite: the derivative of {name} is NaN or infinite, though its value is finite. "
-            "Look for sqrt or a norm at 0, or a jnp.where whose other branch is undefined."
+            "Look for sqrt or a norm at 0, a jnp.where whose other branch is undefined, or an "
+            "inner nk.solve that failed."
         )
     return (
         f"Not finite: {name} is {number(values[culprit])} at this point. Start where it is "

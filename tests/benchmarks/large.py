@@ -3,9 +3,12 @@
     python tests/benchmarks/large.py [SIZE ...]
 
 Each row is measured in a process of its own, so that the peak memory is that row's. The time of
-nlpkit leaves out compiling, which is shown apart. SciPy gets exact sparse Jacobians and Hessians.
+nlpkit is the median of three solves, and leaves out compiling, which is shown apart. SciPy gets
+exact sparse Jacobians and Hessians. The last lines time a loop that does nothing but stream 20
+vectors, to show what this machine's caches alone do to the ratio between sizes.
 """
 
+import functools
 import multiprocessing
 import resource
 import sys
@@ -56,10 +59,27 @@ def ours(make, n):
     solve = jax.jit(lambda x0, p: nk.solve(problem, x0, p, method=nk.AugmentedLagrangian()))
     solve = solve.lower(x0, params).compile()
     compiled = time.perf_counter()
-    result = jax.block_until_ready(solve(x0, params))
-    seconds = time.perf_counter() - compiled
+    result, seconds = median_of_three(lambda: solve(x0, params))
     status, error = nk.Status(int(result.status)).name, np.abs(result.x - answer).max()
     return "nlpkit", status, int(result.evaluations), error, compiled - began, seconds, peak()
+
+
+def median_of_three(run):
+    times = []
+    for _ in range(3):
+        began = time.perf_counter()
+        result = jax.block_until_ready(run())
+        times.append(time.perf_counter() - began)
+    return result, np.median(times)
+
+
+def streaming(n):
+    def loop(rows):
+        step = lambda i, q: q - 1e-9 * (rows[i % 20] @ q) * rows[i % 20]
+        return jax.lax.fori_loop(0, 1000, step, rows[0])
+
+    rows = jnp.ones((20, n))
+    return median_of_three(functools.partial(jax.jit(loop).lower(rows).compile(), rows))[1]
 
 
 def trust_constr(make, n):
@@ -111,6 +131,8 @@ def main():
                 row = pool.submit(run, make, n).result()
             layout = "{:8} {:9,} {:12} {:11} {:11} {:10.0e} {:9.1f} {:7.2f} {:4.2f}"
             print(layout.format(make.__name__, n, *row), flush=True)
+    for n in sizes:
+        print(f"streaming {n:,} numbers: {streaming(n):.2f} s")
 
 
 if __name__ == "__main__":

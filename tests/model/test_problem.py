@@ -177,3 +177,21 @@ def test_a_method_must_be_an_instance():
 def test_a_problem_past_the_dense_limit_is_refused_at_once():
     with pytest.raises(ValueError, match=r"1,000,000 variables.*AugmentedLagrangian"):
         nk.solve(nk.Problem(minimize=square), np.zeros(1_000_000))
+
+
+def test_an_error_in_a_function_says_what_the_function_was_given():
+    problem = nk.Problem(minimize=lambda x, a: (a @ x).sum())
+    with pytest.raises(ValueError, match=r"minimize with x shaped \(\) and params shaped \(3, 2\)"):
+        nk.solve_batch(problem, np.zeros(2), np.ones((2, 3, 2)))
+    problem = nk.Problem(minimize=lambda v: v["a"], subject_to={"cap": lambda v: v["b"] <= 1})
+    with pytest.raises(KeyError, match=r"constraint 'cap' with x shaped \{'a': \(\)\}"):
+        nk.solve(problem, {"a": 1.0})
+
+
+def test_a_black_box_that_closes_over_a_traced_value_is_told_to_use_params():
+    def solve(p):
+        problem = nk.Problem(minimize=lambda x: np.hypot(x[0], p))
+        return nk.solve(problem, [1.0], method=nk.COBYLA())
+
+    with pytest.raises(TypeError, match="only through params"):
+        jax.vmap(solve)(np.ones(2))

@@ -286,3 +286,11 @@ def test_a_multistart_with_very_many_optima_prints_at_once():
     text = repr(found)
     assert time.process_time() - began < 2 and len(text.splitlines()) < 20
     assert text.startswith("Found more than 50 distinct")
+
+
+@pytest.mark.parametrize("status", [nk.Status.STALLED, nk.Status.ITERATION_LIMIT])
+def test_a_kink_is_named_if_the_model_has_one(status):
+    smooth = lambda x: jnp.logaddexp(0, x).sum()
+    lasso = nk.Problem(minimize=smooth, subject_to=lambda x: abs(x).sum() <= 1)
+    assert "The model uses abs," in ended(lasso, [0.5, 0], status).message
+    assert "The model uses" not in ended(nk.Problem(minimize=smooth), [0.5, 0], status).message
