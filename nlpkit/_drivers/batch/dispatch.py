@@ -25,9 +25,9 @@ def solve_members(model: Model, method: Method, members: Members, progress: bool
         return call_traced(model.jitted(engines.solve_all, method), members)
     # Outside jit the values are known, under jax.grad too, so the kernel can solve for them.
     results = chunks.solve_in_chunks(model, method, fixed, progress)
-    return (
-        model.jitted(_differentiable, method)(members, results) if is_traced(members) else results
-    )
+    if is_traced(members):
+        return model.jitted(_differentiable, method)(members, results)
+    return results
 
 
 def _differentiable(model: Model, method: Method, members: Members, results: Result) -> Result:

@@ -60,7 +60,7 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
     A Householder reflection of the free rows keeps Z H Z' = I, and leaves only that one with any
     effect on the constraint (Goldfarb & Idnani, Math. Programming 27, 1983, section 4).
     """
-    # In this form, with no choice made, XLA vectorises the update and does it in place.
+    # With no `where` over the whole matrix, XLA vectorises the update and does it in place.
     held, is_slot = reach.direction / reach.rate, lax.iota(jnp.int32, len(basis)) == reach.slot
     reflected = jnp.where(free & ~is_slot, reach.products, 0)
     cleared = jnp.where(is_slot, -1, jnp.where(free, 0, reach.products))

@@ -25,7 +25,8 @@ from nlpkit._methods.qp import basis as bases
 
 _FREE = -1
 _LARGEST_CONSTANT = 128  # a small identity is copied faster than it is computed
-_VECTOR, _MOST_PADDING = 8, 0.2
+_VECTOR = 8  # numbers
+_MOST_PADDING = 0.2  # of the variables; more costs what it saves
 _PUSH = 0.1  # of the slope along the working set
 
 
