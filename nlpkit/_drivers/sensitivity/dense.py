@@ -10,19 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, qr, solve_triangular
+from jax.scipy.linalg import qr, solve_triangular
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey
 from nlpkit._methods.control import largest
 
 
 class _Parts(NamedTuple):
-    basis: Array  # (n, n): the leading `rank` columns span the active rows' gradients
-    rank: Array
-    triangle: Array  # (k, k), k = min(n, m): the independent rows in that basis
-    chosen: Array  # (k, m): picks those rows out, and scales them
-    hessian: Array  # (n, n) in that basis
-    cholesky: Array  # (n, n) of its trailing block
+    """The inverse of the KKT matrix, in pieces. Its users apply it several times."""
+
+    along: Array  # (n, n): the step within the active rows' null space that a force calls for
+    across: Array  # (m, n): for each independent active row, a step that changes it alone
+    hessian: Array  # (n, n)
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,8 @@ class Dense:
     eps: float
 
     def blank(self, w: Array, n: int) -> _Parts:
-        m = w.size - n
-        k, square = min(n, m), jnp.eye(n, dtype=w.dtype)
-        rows = jnp.zeros((k, m), w.dtype)
-        return _Parts(square, jnp.int32(0), square[:k, :k], rows, square, square)
+        square = jnp.zeros((n, n), w.dtype)
+        return _Parts(square, jnp.zeros((w.size - n, n), w.dtype), square)
 
     def survey(self, product: Product, size: Array, m: int) -> Survey:
         n = size.size
@@ -60,28 +57,24 @@ class Dense:
         stiffest = largest(hessian)
         hessian += jnp.diag(jnp.where(free, 0, jnp.where(stiffest > 0, stiffest, 1)))
         terms = (jnp.abs(basis) * (jnp.abs(hessian) @ jnp.abs(basis))).sum(axis=0)
-        hessian = basis.T @ hessian @ basis
         null = jnp.arange(n) >= rank
-        cholesky = jnp.linalg.cholesky(_block(hessian, null))
+        cholesky = jnp.linalg.cholesky(_block(basis.T @ hessian @ basis, null))
         rounding = 10 * self.eps * (terms + self.eps**0.5 * stiffest)
         regular = (~null | (jnp.diag(cholesky) ** 2 > rounding)).all()
 
-        basis = jnp.where(free, size, 0)[:, None] * basis
-        triangle = _block(triangle, independent)
-        parts = _Parts(basis, rank, triangle, chosen / lengths, hessian, cholesky)
+        rows = jnp.where(free, size, 0) * basis.T
+        conjugate = solve_triangular(cholesky, jnp.where(null[:, None], rows, 0), lower=True)
+        dual = solve_triangular(_block(triangle, independent), rows[:k])
+        hessian = jnp.where(free[:, None] & free, survey.matrix[:n], 0)
+        parts = _Parts(conjugate.T @ conjugate, (chosen / lengths).T @ dual, hessian)
         return Factors(jnp.concatenate([free, chosen.any(axis=0)]), regular, parts)
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
-        basis, rank, triangle, chosen, hessian, cholesky = factors.parts
-        n, k = len(basis), len(triangle)
-        null = jnp.arange(n) >= rank
-        top, bottom = jnp.split(jnp.where(factors.unknown, b, 0), [n])
-        top = top @ basis
-        across = jnp.pad(solve_triangular(triangle, chosen @ bottom, trans="T"), (0, n - k))
-        along = cho_solve((cholesky, True), jnp.where(null, top - hessian @ across, 0))
-        unbalanced = jnp.where(null, 0, top - hessian @ (across + along))
-        multipliers = solve_triangular(triangle, unbalanced[:k]) @ chosen
-        return jnp.concatenate([basis @ (across + along), multipliers])
+        along, across, hessian = factors.parts
+        top, bottom = jnp.split(jnp.where(factors.unknown, b, 0), [len(along)])
+        x = bottom @ across
+        x += along @ (top - hessian @ x)
+        return jnp.concatenate([x, across @ (top - hessian @ x)])
 
     def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
         return self.solve(factors, product, b)
