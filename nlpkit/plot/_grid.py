@@ -41,7 +41,7 @@ def evaluate(model: Model, data: Data, window: np.ndarray, resolution: int) -> G
     """Over the part of `window`, ((left, right), (bottom, top)), that is inside the bounds."""
     lower, upper = data.linear.lower, data.linear.upper
     first, last = window.T.clip(lower, upper)
-    x, y = np.linspace(first, last, resolution).T
+    x, y = (np.linspace(first[j], last[j], resolution) for j in range(2))
     points = np.stack(np.meshgrid(x, y), axis=-1).astype(lower.dtype).clip(lower, upper)
     with model.host.reraising():
         f, r, lo, hi = (np.asarray(a, float) for a in model.jitted(_values)(data, points))

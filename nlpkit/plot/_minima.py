@@ -38,7 +38,7 @@ def minima(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
     bars = [(number(m.objective), m.count, SKY if k else BLUE) for k, m in enumerate(shown)]
     if rest:
         bars.append((count(len(rest), "other"), sum(m.count for m in rest), GREY))
-    ends = enumerate(np.bincount(np.asarray(found.results.status)))
+    ends = enumerate(np.bincount(np.asarray(found.results.status)).tolist())
     bars += [(in_words(status), n, RED) for status, n in ends if n and status != Status.OPTIMAL]
 
     ax = axes(ax, (6.0, 1.0 + 0.26 * max(len(bars), 3)))
