@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from nlpkit._model.arrays import is_traced, namespace
+from nlpkit._output.grouping import groups
 from nlpkit._output.multistart_report import multistart_view
 from nlpkit._output.report import point
 from nlpkit._output.result import Result
 from nlpkit._view import number
-
-_SAME = 1e-3
 
 
 class Minimum(NamedTuple):
@@ -54,11 +53,13 @@ class MultistartResult:
         """The best successful solve or, if none succeeded, the least infeasible failure."""
         return _member(self.results, _ranking(self.results)[0])
 
-    def minima(self, tol: float = _SAME) -> list[Minimum]:
+    def minima(self, tol: float | None = None) -> list[Minimum]:
         """The distinct points at which solves succeeded, best first.
 
         Args:
-            tol: Points are the same if no variable differs by more than this share of its size.
+            tol: Points are the same if no variable differs by more than this share of its size,
+                which is at most the range that the solves covered. By default it is 1e-3, but
+                less where the solves agree closely and more where they scatter over a flat minimum.
         """
         if is_traced(self):
             raise TypeError("How many minima there are is not known inside jit. Call it outside.")
@@ -71,18 +72,11 @@ class MultistartResult:
     def _repr_html_(self) -> str:
         return multistart_view(self).html()
 
-    def _groups(self, tol: float = _SAME) -> Iterator[tuple[int, int]]:
+    def _groups(self, tol: float | None = None) -> Iterator[tuple[int, int]]:
         """Each minimum's best member and its number of members, found one at a time."""
         results = jax.tree.map(np.asarray, self.results)
-        points, starts = _flat(results.x), _flat(self.starts)
-        left = _ranking(results)[: np.count_nonzero(results.success)]
-        # The spread of the starts gives a size to variables whose answer is near zero.
-        floor = np.minimum(np.ptp(starts, axis=0), 1)
-        while left.size:
-            leader = points[left[0]]
-            same = (abs(points[left] - leader) <= tol * np.maximum(abs(leader), floor)).all(axis=1)
-            yield int(left[0]), int(same.sum())
-            left = left[~same]
+        ranked = _ranking(results)[: np.count_nonzero(results.success)]
+        return groups(_flat(self.starts), _flat(results.x), results.objective, ranked, tol)
 
 
 def _ranking(results: Result) -> Any:
