@@ -23,13 +23,24 @@ def slopes(
             return np.full_like(value, np.nan)
         return (function(moved) - value) / (moved[j] - x[j])
 
+    def refined(j: int, step: float, rough: np.ndarray) -> np.ndarray:
+        """A central step is too long for one side alone, so extrapolate to a step of zero."""
+        if not np.isfinite(rough).any():
+            return rough
+        better = 2 * slope(j, step / 2) - rough
+        return np.where(np.isfinite(better), better, rough)
+
     def column(j: int) -> np.ndarray:
         ahead = slope(j, steps[j])
         if not central and np.isfinite(ahead).all():
             return ahead
         behind = slope(j, -steps[j])
-        both = np.where(np.isfinite(behind), (ahead + behind) / 2, ahead)
-        return np.where(np.isfinite(ahead), both, behind)
+        if central and (np.isfinite(ahead) != np.isfinite(behind)).any():
+            ahead_alone, behind_alone = refined(j, steps[j], ahead), refined(j, -steps[j], behind)
+        else:
+            ahead_alone, behind_alone = ahead, behind
+        both = np.where(np.isfinite(behind), (ahead + behind) / 2, ahead_alone)
+        return np.where(np.isfinite(ahead), both, behind_alone)
 
     with np.errstate(all="ignore"):
         return np.stack([column(j) for j in range(x.size)], axis=-1)
