@@ -246,3 +246,29 @@ def test_the_result_is_a_dict_that_can_be_stored():
     result = nk.minimize(**ON_DISC)
     assert result["x"] is result.x and not hasattr(result, "hess_inv")
     assert pickle.loads(pickle.dumps(result)).fun == copy.deepcopy(result).fun == result.fun
+
+
+def test_cobyla_starts_with_scipys_radius_and_so_gets_through_noise():
+    rng, seen = np.random.default_rng(0), []
+    smooth = lambda x: np.cos(x[0]) * np.cos(x[1])
+    noisy = lambda x: seen.append(x) or smooth(x) + rng.normal(0, 0.01)
+    result = nk.minimize(noisy, [0.3, 0.2], method="COBYLA")
+    assert_allclose(seen[1] - seen[0], [1, 0])
+    assert smooth(result.x) < -0.95 and (result.success, result.status) == (False, 4)
+
+
+@pytest.mark.filterwarnings("ignore:nlpkit has no method")
+def test_trust_constrs_callback_gets_a_state_and_may_return_true():
+    def callback(xk, state):
+        assert state.fun == rosen(xk) and state.constr_violation == 0
+        return state.nit == 3
+
+    result = nk.minimize(rosen, [0, 0], method="trust-constr", callback=callback)
+    assert (result.success, result.nit) == (False, 3)
+    assert nk.minimize(rosen, [0, 0], method="trust-constr", callback=lambda xk: None).success
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (1, 2), (-1, 0.5)])
+def test_jac_is_accurate_at_a_bound(bounds):
+    result = nk.minimize(rosen, [0, 0], bounds=[bounds] * 2)
+    assert_allclose(result.jac, rosen_der(result.x), atol=1e-6)

@@ -1,5 +1,6 @@
 """`minimize`: a call in SciPy's terms, solved by `nk.solve`."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -59,6 +60,7 @@ def minimize(
         tol: The method's `tol`.
         callback: Called after each iteration as `callback(xk)`, or with `x` and `fun` in one
             object if its argument is named `intermediate_result`. It may raise `StopIteration`.
+            With "trust-constr" it may also be `callback(xk, state)`, and return True to stop.
         options: `maxiter` and `disp`; for SLSQP `ftol` and `iprint`; for COBYLA `tol`, `rhobeg`,
             `catol` and `f_target`; for Nelder-Mead `xatol` and `maxfev`.
 
@@ -78,7 +80,7 @@ def minimize(
     for name, value in (("hess", hess), ("hessp", hessp)):
         if value is not None:
             warn(f"{name} is ignored: nlpkit derives or estimates second derivatives itself.")
-    observer = _Observer(callback, settings.f_target)
+    observer = _Observer(callback, settings)
     start, args = _read_start(x0), args if isinstance(args, tuple) else (args,)
     box = read_bounds(bounds, start.size)
     start = np.clip(start, *box)
@@ -155,32 +157,48 @@ def _objective(own: Function, jac: Any, args: tuple, uses_jac: bool) -> dict[str
 class _Observer:
     """The solve's callback, which calls the user's and watches for `f_target`."""
 
-    def __init__(self, callback: Any, f_target: float | None) -> None:
+    def __init__(self, callback: Any, settings: Options) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of x, not {type(callback).__name__}.")
-        self._callback, self._f_target = callback, f_target
-        self.is_needed = callback is not None or f_target is not None
+        self._callback, self._f_target = callback, settings.f_target
+        self._heeds_return = settings.is_trust_constr
+        self.is_needed = callback is not None or settings.f_target is not None
         self.on_target: Iterate | None = None
-        try:
-            self._wants_result = [*inspect.signature(callback).parameters] == [
-                "intermediate_result"
-            ]
-        except (TypeError, ValueError):  # None, or a built-in function with no signature
-            self._wants_result = False
+        self._wants_result = self._wants_state = False
+        # There may be no signature (None, or a built-in function), or no room in it for a state.
+        with contextlib.suppress(TypeError, ValueError):
+            signature = inspect.signature(callback)
+            self._wants_result = [*signature.parameters] == ["intermediate_result"]
+            signature.bind("xk", "state")
+            self._wants_state = settings.is_trust_constr
 
     def __call__(self, now: Iterate) -> bool:
-        try:
-            if now.iteration and self._wants_result:
-                state = OptimizeResult(x=now.x.copy(), fun=now.objective, nit=now.iteration)
-                self._callback(intermediate_result=state)
-            elif now.iteration and self._callback is not None:
-                self._callback(now.x.copy())
-        except StopIteration:
-            return True
+        if now.iteration and self._callback is not None:
+            try:
+                reply = self._tell(now)
+            except StopIteration:
+                return True
+            if self._heeds_return and reply:
+                return True
         is_low = self._f_target is not None and now.objective <= self._f_target
         if is_low and now.violation <= _FEASIBLE:
             self.on_target = now
         return self.on_target is not None
+
+    def _tell(self, now: Iterate) -> Any:
+        state = OptimizeResult(
+            x=now.x.copy(),
+            fun=now.objective,
+            nit=now.iteration,
+            nfev=now.evaluations,
+            optimality=now.optimality,
+            constr_violation=now.violation,
+        )
+        if self._wants_result:
+            return self._callback(intermediate_result=state)
+        if self._wants_state:
+            return self._callback(now.x.copy(), state)
+        return self._callback(state.x)
 
 
 def _solve(task: Task, settings: Options, observer: _Observer) -> Result:

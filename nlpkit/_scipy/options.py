@@ -24,6 +24,7 @@ _SETTINGS: dict[type, dict[str, str]] = {
     COBYLA: {"tol": "tol", "initial_step": "rhobeg", "max_evaluations": "maxiter"},
     NelderMead: {"tol": "xatol", "max_iterations": "maxiter", "max_evaluations": "maxfev"},
 }
+_RHOBEG = 1.0  # SciPy's; a step in proportion to a small start can be lost in noise
 _CATOL = 2e-4  # the most that a loose `tol` may let COBYLA's constraints be violated
 _LARGEST_COUNT = 2**31 - 1
 
@@ -33,6 +34,7 @@ class Options:
 
     Attributes:
         method: What to solve with.
+        is_trust_constr: Whether that was asked for, since it has its own kind of callback.
         summary: Whether to print how the solve ended.
         log: Whether to print each iteration.
         catol: The largest violation of a success.
@@ -44,7 +46,10 @@ class Options:
             raise TypeError(f"options must be a dict, such as {{'maxiter': 200}}, not {options!r}.")
         self._unread = {key: value for key, value in (options or {}).items() if value is not None}
         kind = _find_method(name)
+        self.is_trust_constr = str(name).lower() == "trust-constr"
         settings: dict[str, Any] = {"tol": _checked("tol", tol) or None}
+        if kind is COBYLA:
+            settings["initial_step"] = _RHOBEG
         for setting, option in _SETTINGS[kind].items():
             if (value := self._number(option)) is not None:
                 is_count = setting.startswith("max_")

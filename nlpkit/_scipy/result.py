@@ -34,7 +34,7 @@ MESSAGES = {
         "A function or a derivative is NaN or infinite. Start where all are defined, and keep x "
         "in their domain with bounds."
     ),
-    Status.STOPPED: "The callback raised StopIteration.",
+    Status.STOPPED: "The callback raised StopIteration, or asked to stop.",
 }
 
 
