@@ -1,5 +1,6 @@
 """The pictures, read back from their artists and compared with known geometry."""
 
+import dataclasses
 import subprocess
 import sys
 
@@ -214,3 +215,29 @@ except ImportError as error:
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert 'pip install ".[plot]"' in done.stdout
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize(
+    ("name", "count"), [("minimum daily protein intake", 3), ("long " * 40, 9)]
+)
+def test_long_names_stay_in_the_picture(name, count):
+    normals = [np.array([np.cos(0.7 * k), np.sin(0.7 * k)]) for k in range(count)]
+    rows = lambda x: {f"{name} {k}": normal @ x <= 1 for k, normal in enumerate(normals)}
+    problem = nk.Problem(minimize=lambda x: x @ x, subject_to=rows)
+    ax = nk.plot.region(problem, [0.1, 0.2], xlim=(-2, 2), ylim=(-2, 2), resolution=20)
+    ax.figure.canvas.draw()
+    assert all(ax.figure.bbox.contains(*at) for at in ax.get_legend().get_window_extent().corners())
+    assert len(set(legend(ax))) == count + 2 and ax.bbox.height > 3.5 * ax.figure.dpi
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_an_unbounded_solve_is_framed_by_its_start_and_the_constraints():
+    problem = nk.Problem(
+        maximize=lambda x: x[0] + 2 * x[1], subject_to=lambda x: {"gap": x[0] - x[1] <= 10}, lower=0
+    )
+    result = nk.solve(problem, [1, 1], history=True)
+    for shown in (result, dataclasses.replace(result, history=None)):
+        ax = nk.plot.region(problem, shown, resolution=50)
+        assert np.abs([ax.get_xlim(), ax.get_ylim()]).max() < 30
+        assert {"gap", "unbounded (out of view)"} <= set(legend(ax))

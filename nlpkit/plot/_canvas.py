@@ -9,6 +9,9 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PURPLE, SKY, GREY, INK = "#cc79a7", "#56b4e9", "#999999", "#222222"
 
+_LONGEST_NAME = 56  # about what fits across a picture
+_OVERHANG = 1.1  # the widest legend, in widths of the space for its axes
+
 Entries = list[tuple[Any, str]]  # of a legend: an artist and its label
 
 
@@ -33,22 +36,30 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
 
 def plain(name: str) -> str:
     """A user's name as text. matplotlib would typeset what lies between dollars."""
+    if len(name) > _LONGEST_NAME:  # the end is kept too, since it may hold an index
+        name = f"{name[: _LONGEST_NAME - 17]} ... {name[-12:]}"
     return name.replace("$", r"\$")
 
 
-def legend_below(ax: "Axes", entries: Entries, columns: int) -> None:
-    """Under the label of the x axis, where it hides nothing."""
+def legend_below(ax: "Axes", entries: Entries, columns: int) -> float:
+    """Under the label of the x axis, in as many of `columns` as fit. Gives its height in inches."""
     from matplotlib.transforms import offset_copy
 
-    if entries:
-        anchor = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-32, units="points")
-        ax.legend(
+    if not entries:
+        return 0
+    anchor = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-32, units="points")
+    room = _OVERHANG * ax.get_position(original=True).width * ax.figure.bbox.width
+    for ncols in range(columns, 0, -1):
+        extent = ax.legend(
             *zip(*entries, strict=True),
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             bbox_transform=anchor,
-            ncols=columns,
+            ncols=ncols,
             frameon=False,
             fontsize="small",
             columnspacing=1.2,
-        )
+        ).get_window_extent()
+        if extent.width <= room:
+            break
+    return extent.height / ax.figure.dpi

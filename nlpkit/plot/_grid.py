@@ -11,6 +11,7 @@ from nlpkit._model.model import Data, Model
 # How far to look for the edge of the feasible region, in sizes of the points.
 _NEAR, _FAR = 3.0, 15.0
 _MARGIN = 0.12
+_PAST = 1.5  # of the distance to an edge, so that more than a corner of it shows
 _FAR_BOUND = 1e3  # sizes of the points; such a bound is a safeguard and not part of the picture
 
 
@@ -53,8 +54,13 @@ def _values(model: Model, data: Data, points: Any) -> Any:
     return *jax.lax.map(jax.vmap(form.values), points), form.lo, form.hi
 
 
-def choose_window(model: Model, data: Data, points: np.ndarray, resolution: int) -> np.ndarray:
-    """Enough to show `points`, and all of the feasible region if it ends nearby."""
+def choose_window(
+    model: Model, data: Data, points: np.ndarray, resolution: int, every_edge: bool
+) -> np.ndarray:
+    """Enough to show `points`, and all of the feasible region if it ends nearby.
+
+    With `every_edge`, also some of each constraint that passes nearby.
+    """
     bounds = np.stack([data.linear.lower, data.linear.upper], axis=1).astype(float)
     points = points[np.isfinite(points).all(axis=1)]
     seen = _extent(points if len(points) else np.zeros((1, 2)).clip(*bounds.T))
@@ -77,7 +83,8 @@ def choose_window(model: Model, data: Data, points: np.ndarray, resolution: int)
     # Where the region runs on, show a neighbourhood of the points.
     features = np.where(np.isnan(features), around(0.75 * size), features)
 
-    window = _extent(np.concatenate([seen.T, features.T]))
+    edges = _nearest_edges(grid, seen.mean(axis=1)) if every_edge else []
+    window = _extent(np.vstack([seen.T, features.T, *edges]))
     width = np.diff(window)
     margin = np.where(window == bounds, _MARGIN / 4, _MARGIN) * np.where(width > 0, width, size)
     return window + outwards * margin
@@ -90,8 +97,7 @@ def _extent_of_region(grid: Grid, open_sides: np.ndarray) -> np.ndarray:
         inside &= _crosses(grid.r[..., i] > grid.lo[i])
     pieces = [inside]
     if not inside.any():
-        limits = np.where(np.isfinite(grid.lo), grid.lo, grid.hi)
-        pieces = [_crosses(grid.r[..., i] > limit) for i, limit in enumerate(limits)]
+        pieces = _edges(grid)
     points = np.stack(np.meshgrid(grid.x, grid.y), axis=-1)
     edges = _extent(points.reshape(-1, 2))
     extents = np.full((1 + len(pieces), 2, 2), np.nan)
@@ -102,6 +108,20 @@ def _extent_of_region(grid: Grid, open_sides: np.ndarray) -> np.ndarray:
             # The ends of a curve that runs off the grid say only where the grid ends.
             extent[:] = np.where(runs_off.any() & (open_sides | (own != edges)), np.nan, own)
     return np.stack([np.fmin.reduce(extents[..., 0]), np.fmax.reduce(extents[..., 1])], axis=1)
+
+
+def _nearest_edges(grid: Grid, centre: np.ndarray) -> list[np.ndarray]:
+    """For each row whose edge is on the grid, a point a little past the nearest part of it."""
+    offsets = np.stack(np.meshgrid(grid.x, grid.y), axis=-1) - centre
+    edges = [offsets[edge] for edge in _edges(grid) if edge.any()]
+    nearest = [centre + _PAST * edge[np.argmin(np.hypot(*edge.T))] for edge in edges]
+    return [point.clip([grid.x[0], grid.y[0]], [grid.x[-1], grid.y[-1]]) for point in nearest]
+
+
+def _edges(grid: Grid) -> list[np.ndarray]:
+    """For each row, the grid points beside its limit."""
+    limits = np.where(np.isfinite(grid.lo), grid.lo, grid.hi)
+    return [_crosses(grid.r[..., i] > limit) for i, limit in enumerate(limits)]
 
 
 def _crosses(above: np.ndarray) -> np.ndarray:

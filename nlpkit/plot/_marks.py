@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_PATHS = 200
 _FEW = 12  # more marks of a kind than this are drawn small
+_FOLLOWED = 5  # how far an unbounded solve stays in the picture, in sizes of the start
 _NONE = np.zeros((0, 2))
 
 
@@ -29,13 +30,18 @@ class Marks(NamedTuple):
     others: np.ndarray = _NONE
     failures: np.ndarray = _NONE
     failure: str = "failed"
+    unbounded: bool = False  # whether any solve was
 
     def points(self) -> np.ndarray:
         """What the picture should hold. One runaway among many solves must not shrink the rest."""
         failures = _NONE if len(self.optima) else self.failures
-        return np.concatenate([self.starts, *self.paths[:1], self.optima, self.others, failures])
+        kept = np.concatenate([self.starts, self.optima, self.others])
+        rest = np.concatenate([*self.paths[:1], failures])
+        if self.unbounded:
+            rest = rest[np.abs(rest).max(axis=1) <= _FOLLOWED * (np.abs(kept).max(initial=0) or 1)]
+        return np.concatenate([kept, rest])
 
-    def draw(self, ax: "Axes") -> Entries:
+    def draw(self, ax: "Axes", window: np.ndarray) -> Entries:
         entries = []
         alone = len(self.paths) == 1
         style: dict[str, Any] = {"marker": "o", "markersize": 3} if alone else {"alpha": 0.45}
@@ -53,7 +59,8 @@ class Marks(NamedTuple):
                 (line,) = ax.plot(
                     *points.T, marker, ms=ms, mfc=face, mec=edge, mew=0.8, gid=label, zorder=3
                 )
-                entries.append((line, label))
+                is_outside = ((points < window[:, 0]) | (points > window[:, 1])).any(axis=1).all()
+                entries.append((line, f"{label} (out of view)" if is_outside else label))
         return entries
 
 
@@ -77,7 +84,9 @@ def find_marks(result: Any, variables: Variables) -> Marks:
 
     ends, status = flat(result.x), np.asarray(result.status).ravel()
     solved, reasons = status == Status.OPTIMAL, set(status.tolist()) - {Status.OPTIMAL}
-    marks = Marks(optima=ends[solved], failures=ends[~solved])
+    marks = Marks(
+        optima=ends[solved], failures=ends[~solved], unbounded=Status.UNBOUNDED in reasons
+    )
     if len(reasons) == 1:
         marks = marks._replace(failure=in_words(reasons.pop()))
     if result.history is None:

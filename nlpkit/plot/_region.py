@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _EDGE_COLOURS = (BLUE, GREEN, PURPLE, ORANGE, SKY)
 _MOST_NAMES = 9
+_SIDE, _LEGEND_ROOM = 5.4, 0.5  # inches; a deeper legend makes the figure taller
 _CONTOURS = 12
 _UNEVEN = 8  # the widest gap between quantiles, over the narrowest
 
@@ -61,7 +62,7 @@ def region(
             `nk.multistart` returned; or, before any solve, a start `x0`.
         params: As given to the solve.
         xlim: The range of the first variable. By default it holds the path, and the whole feasible
-            region if that ends nearby.
+            region if that ends nearby. An unbounded solve's path runs off the picture.
         ylim: The range of the second variable. A dict's variables go in alphabetical order.
         resolution: Grid points along each axis. Lower it if the functions are costly.
         ax: Where to draw. By default, a new figure.
@@ -89,27 +90,30 @@ def region(
         )
     marks = find_marks(result, variables)
     if xlim is None or ylim is None:
-        chosen = choose_window(model, data, marks.points(), resolution)
+        chosen = choose_window(model, data, marks.points(), resolution, marks.unbounded)
         limits = [
             own if given is None else given for given, own in zip(limits, chosen, strict=True)
         ]
     window = np.array(limits)
     grid = evaluate(model, data, window, resolution)
 
-    ax = axes(ax, (5.4, 5.4))
+    is_ours, ax = ax is None, axes(ax, (_SIDE, _SIDE))
     entries = []
     if np.ptp(grid.x) > 0 and np.ptp(grid.y) > 0:
         entries += _shade(ax, grid)
         _contours(ax, grid)
         entries += _edges(ax, grid, model.layout)
     entries += _bounds(ax, window, data.linear.lower, data.linear.upper)
-    entries += marks.draw(ax)
+    entries += marks.draw(ax, window)
     ax.set(xlim=window[0], ylim=window[1])
     ax.set(xlabel=plain(variables.name(0)), ylabel=plain(variables.name(1)))
     width, height = np.diff(window).ravel()
     if 0.5 <= width / height <= 2:  # probably the same units, in which a circle should be round
         ax.set_aspect("equal")
-    legend_below(ax, entries, columns=len(entries) if len(entries) <= 5 else 4)
+    depth = legend_below(ax, entries, columns=len(entries) if len(entries) <= 5 else 4)
+    if is_ours and depth > _LEGEND_ROOM and (figure := ax.get_figure(root=True)):
+        figure.set_figheight(_SIDE + depth - _LEGEND_ROOM)
+        ax.set_anchor("S")  # the layout leaves too little room below square axes that float
     return ax
 
 
