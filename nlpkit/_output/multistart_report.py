@@ -8,7 +8,7 @@ import numpy as np
 from nlpkit._methods.interface import Status
 from nlpkit._output.report import by_status, point, result_view
 from nlpkit._output.standing import has_values, on_host
-from nlpkit._output.verdict import verdict
+from nlpkit._output.verdict import verdict_on_best
 from nlpkit._view import View, count, number, table_of_rows
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ def multistart_view(found: "MultistartResult") -> View:
     results = on_host(found.results)
     starts, solved = count(results.status.size, "start"), (results.status == Status.OPTIMAL).sum()
     if not solved:
-        headline = f"No success from {starts}. The least infeasible failure follows. "
-        return View(headline + verdict(found.best), [by_status(results)], good=False)
+        headline = f"No success from {starts}. The least infeasible failure, .best, follows. "
+        return View(headline + verdict_on_best(found.best), [by_status(results)], good=False)
 
     groups = list(itertools.islice(found._groups(), _MOST_COUNTED + 1))
     stem = "maxim" if results._layout.maximize else "minim"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30  # a longer table is abridged
 _ABRIDGED_ROWS = 12
+_FREE_PER_HELD = 3
 _MEMBERS_SHOWN = 6
 
 
@@ -58,7 +59,10 @@ def _totals(result: "Result") -> Table:
 
 def _variables(result: "Result") -> Table:
     variables, bounds = result._layout.variables, of_bounds(result)
-    shown = _select([math.prod(shape) for shape in variables.shapes], np.zeros(variables.n))
+    sizes = [math.prod(shape) for shape in variables.shapes]
+    ends = np.cumsum(sizes)[:-1]
+    leaves = map(_variable_interest, np.split(bounds.value, ends), np.split(bounds.state, ends))
+    shown = _select(sizes, np.concatenate(list(leaves)))
 
     def row(j: int) -> tuple[str, ...]:
         limits = ("" if np.isinf(b[j]) else number(b[j]) for b in (bounds.lo, bounds.hi))
@@ -117,6 +121,16 @@ def _interest(rows: Standing) -> np.ndarray:
     """By state; within one, by the size of the multiplier if active and else by the least slack."""
     within = np.where(rows.state == State.ACTIVE, np.abs(rows.multiplier), -rows.slack)
     return 4 * rows.state + np.arctan(np.nan_to_num(within).astype(float))
+
+
+def _variable_interest(value: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Any in trouble, then the largest: a few free ones for each that is at a bound."""
+    order = np.argsort(-np.abs(value), kind="stable")
+    interest = np.ones(len(value))
+    for kind, wait in ((State.INACTIVE, 1), (State.ACTIVE, _FREE_PER_HELD)):
+        own = order[state[order] == kind]
+        interest[own] = -wait * np.arange(1, len(own) + 1)
+    return interest
 
 
 def _select(sizes: Sequence[int], interest: np.ndarray) -> list[int]:

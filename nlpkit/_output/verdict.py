@@ -27,6 +27,13 @@ def verdict(result: "Result") -> str:
     return _SENTENCES[Status(int(result.status))](on_host(result))
 
 
+def verdict_on_best(result: "Result") -> str:
+    """For the best solve of a multi-start, where other starts have been tried already."""
+    if int(result.status) == Status.INFEASIBLE:
+        return _infeasible(on_host(result), otherwise="try more starts")
+    return verdict(result)
+
+
 def in_words(status: int) -> str:
     return {
         Status.ITERATION_LIMIT: "at the iteration limit",
@@ -57,14 +64,21 @@ def _batch(results: "Result") -> str:
 
 
 def _optimal(result: "Result") -> str:
-    return (
+    message = (
         f"Optimal: the point is feasible and passes the test for a local "
         f"{'maximum' if result._layout.maximize else 'minimum'}, with objective "
         f"{number(result.objective)}."
     )
+    # What the methods settle for by default.
+    if result.optimality > (1e-6 if result.objective.dtype == np.float64 else 1e-3):
+        message += (
+            f" The optimality residual, {number(result.optimality, 2)}, is within the rounding or "
+            "differencing error at this scale, or within the method's tol."
+        )
+    return message
 
 
-def _infeasible(result: "Result") -> str:
+def _infeasible(result: "Result", otherwise: str = "try other starts with nk.multistart") -> str:
     rows, bounds = of_rows(result), of_bounds(result)
     for j in np.flatnonzero(bounds.lo > bounds.hi).tolist():
         return (
@@ -78,7 +92,7 @@ def _infeasible(result: "Result") -> str:
         f"Infeasible: {listing(names or ['the constraints'])} "
         f"{'cannot be met' if alone else 'cannot hold together'} near this point, where the "
         f"violation is {number(result.violation, 3)}. Loosen {'it' if alone else 'one of them'}, "
-        "or try other starts with nk.multistart."
+        f"or {otherwise}."
     )
 
 

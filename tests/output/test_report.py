@@ -294,3 +294,23 @@ def test_a_kink_is_named_if_the_model_has_one(status):
     lasso = nk.Problem(minimize=smooth, subject_to=lambda x: abs(x).sum() <= 1)
     assert "The model uses abs," in ended(lasso, [0.5, 0], status).message
     assert "The model uses" not in ended(nk.Problem(minimize=smooth), [0.5, 0], status).message
+
+
+def test_an_abridged_table_shows_the_holdings_and_some_variables_at_a_bound():
+    problem = nk.Problem(minimize=jnp.sum, lower=0, upper=1)
+    x = np.zeros(50)
+    x[20:40], x[45] = np.linspace(0.1, 0.9, 20), 1
+    shown = Page(ended(problem, x, nk.Status.OPTIMAL)).table("variable")
+    assert list(shown) == [f"x[{j}]" for j in (0, 1, *range(31, 40), 45)]
+
+
+def test_a_success_with_a_large_residual_says_why():
+    result = ended(SMALL, [1, 0], nk.Status.OPTIMAL)
+    assert "rounding" not in result.message
+    message = dataclasses.replace(result, optimality=np.float64(0.25)).message
+    assert "residual, 0.25, is within the rounding or differencing error" in message
+
+
+def test_a_failed_multistart_does_not_advise_a_multistart():
+    text = repr(found_at([[1, 5], [3, 5]], [nk.Status.INFEASIBLE] * 2))
+    assert "Infeasible" in text and "nk.multistart" not in text
