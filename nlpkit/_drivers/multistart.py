@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._drivers.batch import solve_batch
-from nlpkit._drivers.setup import DEFAULT_METHOD, as_guess
+from nlpkit._drivers.setup import DEFAULT_METHOD, as_single_guess
 from nlpkit._methods.interface import Method
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
@@ -52,7 +52,7 @@ def multistart(
         assert found.best.objective < -0.93 and len(found.minima()) > 2
         ```
     """
-    x, _ = as_guess(x0)
+    x, _ = as_single_guess(x0)
     check_start(x)
     variables = Variables.of(x)
     if isinstance(starts, numbers.Integral):

@@ -36,6 +36,15 @@ def as_guess(x0: Any) -> Guess:
     return as_start(x0.x), as_start(multipliers)
 
 
+def as_single_guess(x0: Any) -> Guess:
+    if isinstance(x0, Result) and np.ndim(x0.status):
+        raise ValueError(
+            f"x0 is the result of a batch of {len(x0.status)}, and one start is needed. Pick a "
+            "member, such as results[0], or start from them all with nk.solve_batch."
+        )
+    return as_guess(x0)
+
+
 def check_guess(model: Model, guess: Guess) -> None:
     if guess[1] is not None and (rows := np.shape(guess[1][0])[-1]) != model.layout.m:
         raise ValueError(

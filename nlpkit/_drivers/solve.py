@@ -16,7 +16,7 @@ from nlpkit._drivers.sensitivity import differentiable, with_derivatives
 from nlpkit._drivers.setup import (
     DEFAULT_METHOD,
     Guess,
-    as_guess,
+    as_single_guess,
     check_guess,
     check_method,
     flat_start,
@@ -68,7 +68,7 @@ def solve(
         ```
     """
     check_options(history, log, callback)
-    guess = as_guess(x0)
+    guess = as_single_guess(x0)
     check_start(guess[0])
     model, data = prepare(problem, guess[0], as_params(params))
     check_method(model, method)

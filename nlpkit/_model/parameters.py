@@ -26,7 +26,7 @@ def as_params(params: Any) -> Any:
             array = namespace(leaf).asarray(leaf)
         except ValueError:  # a ragged list
             return [as_params(item) for item in leaf]
-        if array.dtype.kind not in "biufc":
+        if not _is_numeric(array.dtype):
             return leaf
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
@@ -34,9 +34,12 @@ def as_params(params: Any) -> Any:
 
 
 def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) or (
-        isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-    )
+    return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and _is_numeric(leaf.dtype))
+
+
+def _is_numeric(dtype: np.dtype) -> bool:
+    """NumPy files JAX's own types, such as bfloat16, under "V" with its records."""
+    return dtype.kind in "biufc" or (dtype.kind == "V" and jax.dtypes.issubdtype(dtype, np.number))
 
 
 @dataclass(frozen=True)

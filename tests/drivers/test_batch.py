@@ -213,3 +213,14 @@ def test_multistart_maximises_under_constraints_and_marks_a_failure():
     found = nk.multistart(problem, [5, 5], 9.0)
     assert found.best.status == nk.Status.INFEASIBLE and not found.minima()
     assert found.best.violation == found.results.violation.min()
+
+
+def test_bfloat16_params_and_a_batch_as_a_single_start(quick_compilation):
+    problem = nk.Problem(minimize=lambda x, p: (x - p) ** 2)
+    centres = jnp.array([1, 2, 3], jnp.bfloat16)
+    for params in (centres, np.asarray(centres)):
+        results = nk.solve_batch(problem, 0.0, params, in_axes=(None, 0))
+        np.testing.assert_allclose(results.x, [1, 2, 3], atol=1e-6)
+    for driver in (nk.solve, nk.multistart):
+        with pytest.raises(ValueError, match="x0 is the result of a batch of 3"):
+            driver(problem, results, 1.0)
