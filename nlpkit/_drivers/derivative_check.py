@@ -95,7 +95,7 @@ def _compare(model: Model, part: str, own: str, data: Data, x: Array) -> tuple[A
         noise = 100 * eps * jnp.outer(abs(value), amplification)
         noise = jnp.where(amplification == 0, jnp.inf, noise)  # a fixed variable has no difference
     else:
-        reverse = "while" not in model.graph.primitives(model.nodes([part]))
+        reverse = model.graph.can_reverse(model.nodes([part]))
         with full_precision():
             expected = (jax.jacrev if reverse else jax.jacfwd)(function)(x)
         noise = jnp.zeros_like(expected)

@@ -12,9 +12,7 @@ from jax import Array
 
 from nlpkit._model import differences
 from nlpkit._model.form import Linearization, Pullback, StandardForm
-from nlpkit._model.model import Data, Model
-
-_USER_DERIVATIVE = {"objective": "gradient", "nlc": "jacnlc"}
+from nlpkit._model.model import USER_DERIVATIVE, Data, Model
 
 _PARTLY_DEFINED = {"acos", "asin", "div", "log", "log1p", "pow", "rsqrt", "sqrt"}
 _FEW_VARIABLES = 16  # up to here, a Hessian by forward mode alone is still cheap
@@ -29,7 +27,7 @@ def check_scheme(scheme: str) -> None:
 
 def check_differentiable(model: Model, scheme: str | None) -> None:
     """Refuse exact derivatives of a black box that came without its own."""
-    for part, own in _USER_DERIVATIVE.items():
+    for part, own in USER_DERIVATIVE.items():
         traced = model.functions.get(part)
         if scheme == "exact" and traced and traced.failure and own not in model.functions:
             name = f"the objective ({model.sense})" if part == "objective" else part
@@ -39,6 +37,17 @@ def check_differentiable(model: Model, scheme: str | None) -> None:
                 "place of `if`; or keep it as it is and solve with "
                 'method=nk.SQP(derivatives="central"), or "forward", or with nk.COBYLA().'
             ) from traced.failure
+    if scheme == "exact":
+        check_rules(model)
+
+
+def check_rules(model: Model) -> None:
+    if model.has_stranded_rule:
+        raise TypeError(
+            "A jax.custom_jvp or jax.custom_vjp rule in the problem closes over a traced value, "
+            "such as one from params or from jax.vmap. JAX runs the rule later, when that value "
+            "is gone. Pass the value to the custom function as an argument."
+        )
 
 
 def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
@@ -72,18 +81,24 @@ class _Derivatives:
         self.rows = [part for part in self.sizes if part != "objective"]
         self.own = {
             part: own
-            for part, own in _USER_DERIVATIVE.items()
+            for part, own in USER_DERIVATIVE.items()
             if part in self.sizes and own in model.functions
         }
         # The parts whose derivatives are ours to find.
         self.derived = [part for part in self.sizes if part not in (*self.own, "blc")]
         primitives = model.graph.primitives(model.nodes(self.derived))
         self.can_forward = "custom_vjp_call" not in primitives
+
+    @functools.cached_property
+    def can_reverse(self) -> bool:
+        if not self.can_forward:
+            return True  # there is no other way
+        graph, nodes = self.model.graph, self.model.nodes(self.derived)
         # Reverse mode turns a NaN in the unused branch of a `where` into a NaN gradient.
-        derived = model.graph.primitives(model.nodes(self.derived), closed="custom_jvp_call")
+        derived = graph.primitives(nodes, closed="custom_jvp_call")
         guarded = "select_n" in derived and bool(derived & _PARTLY_DEFINED)
-        guarded &= model.layout.variables.n <= _FEW_VARIABLES and self.can_forward
-        self.can_reverse = "while" not in primitives and not guarded
+        guarded &= self.model.layout.variables.n <= _FEW_VARIABLES
+        return not guarded and graph.can_reverse(nodes)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         found = self._evaluate(self.sizes, x)

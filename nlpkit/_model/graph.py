@@ -5,11 +5,12 @@ and compute once whatever the objective and the constraints have in common.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 import numpy as np
 
 from nlpkit._model.rewrites import bind
@@ -19,6 +20,7 @@ CONSTANT, DATA, VARIABLE = 0, 1, 2
 X = 0  # the node of the flat variables
 
 _LARGEST_EMBEDDED = 10_000  # larger constants become arguments, which keeps compilation short
+_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 
 
 class Op(NamedTuple):
@@ -38,6 +40,7 @@ class Graph:
         self.captured: list[Any] = []  # closed-over values that are traced or large
         self._constants: dict[int, Any] = {}
         self._seen: dict[Any, Any] = {}
+        self._derivatives: dict[Any, Any] = {}
         self._arguments = [self._node(x, VARIABLE), *(self._node(p, DATA) for p in params)]
         self._inputs = list(self._arguments)
 
@@ -83,6 +86,28 @@ class Graph:
             visit(op)
         return names
 
+    def can_reverse(self, nodes: Sequence[int]) -> bool:
+        """Whether JAX can differentiate `nodes` in reverse mode.
+
+        It cannot pass through a `while`, but a rule of its own may lead round one, or into one.
+        """
+        doubtful = self.primitives(nodes) & {"while", *_CUSTOM_RULES}
+        return not doubtful or self._derivative(nodes, jax.grad) is not None
+
+    def can_transpose(self, nodes: Sequence[int]) -> bool:
+        """Whether the transpose of reverse mode can stand in for forward mode, and be reversed.
+
+        It cannot if a rule passes its cotangent through a loop, as that of `odeint` does.
+        """
+        return self._derivative(nodes, _transposed_twice) is not None
+
+    def hidden_tracers(self, nodes: Sequence[int]) -> list[Any]:
+        """The traced values that custom derivative rules close over, out of the graph's reach."""
+        if not self.primitives(nodes) & _CUSTOM_RULES:
+            return []
+        closed = self._derivative(nodes, jax.grad) or self._derivative(nodes, _along_itself)
+        return [a for a in closed.consts if isinstance(a, jax.core.Tracer)] if closed else []
+
     def rounding(self, nodes: Iterable[int]) -> float:
         """The coarsest machine epsilon between x and `nodes`."""
         dtypes = {self.avals[out].dtype for op in self._varying(nodes) for out in op.outputs}
@@ -101,6 +126,22 @@ class Graph:
                     if is_fixed and (index := int(self.constant(start))) >= length:
                         return index, length
         return None
+
+    def _derivative(self, nodes: Sequence[int], mode: Callable[..., Any]) -> Any:
+        """The jaxpr of a derivative of `nodes` with respect to x, or None if JAX finds none."""
+
+        def total(x: Any, *data: Any) -> Any:
+            values = [a for a in self.evaluate(nodes, [x, *data]) if a is not None]
+            return sum((jnp.sum(a).real.astype(x.dtype) for a in values), jnp.zeros((), x.dtype))
+
+        if (key := (mode, *nodes)) not in self._derivatives:
+            avals = [self.avals[node] for node in self._inputs]
+            inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals]
+            try:
+                self._derivatives[key] = jax.make_jaxpr(mode(total))(*inputs)
+            except (NotImplementedError, TypeError, ValueError):
+                self._derivatives[key] = None
+        return self._derivatives[key]
 
     def _varying(self, nodes: Iterable[int]) -> list[Op]:
         return [op for op in self.ancestry(nodes) if self.depends[op.outputs[0]] & VARIABLE]
@@ -140,6 +181,8 @@ class Graph:
             inputs = tuple(map(read, eqn.invars))
             if eqn.primitive is jex.primitives.jit_p:
                 outputs = self._inline(eqn.params["jaxpr"], inputs, effects)
+            elif eqn.primitive.name == "pvary":  # inside a solve, no value is typed as varying
+                outputs = list(inputs)
             else:
                 outputs = self._operation(eqn, inputs, effects)
             nodes.update(zip(eqn.outvars, outputs, strict=False))
@@ -163,3 +206,15 @@ class Graph:
             effects.append(outputs[0])
         self._seen[key] = outputs
         return outputs
+
+
+def _transposed_twice(function: Callable[..., Any]) -> Callable[..., Any]:
+    def derivative(x: Any, *data: Any) -> Any:
+        value, back = jax.vjp(lambda x: function(x, *data), x)
+        return jax.linear_transpose(jax.vjp(back, value)[1], (x,))((value,))
+
+    return derivative
+
+
+def _along_itself(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *data: jax.jvp(lambda x: function(x, *data), (x,), (x,))

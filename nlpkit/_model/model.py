@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import DynamicJaxprTracer
 
 from nlpkit._model import returns, tracing
 from nlpkit._model.blc import Linear
@@ -17,6 +18,8 @@ from nlpkit._model.layout import Block, Layout
 from nlpkit._model.parameters import Parameters
 from nlpkit._model.problem import Problem
 from nlpkit._model.variables import Variables
+
+USER_DERIVATIVE = {"objective": "gradient", "nlc": "jacnlc"}
 
 _KINKS = {"abs": "abs", "max": "maximum", "min": "minimum"}
 _KINKS |= {"reduce_max": "max", "reduce_min": "min", "sort": "sort"}
@@ -85,6 +88,19 @@ class Model:
         """The relative rounding in the functions' values."""
         nodes = self.nodes(("objective", "nlc", "comparisons"))
         return max(self.graph.rounding(nodes), *(f.rounding for f in self.functions.values()))
+
+    @functools.cached_property
+    def has_stranded_rule(self) -> bool:
+        """Whether a custom derivative rule closes over a traced value that it cannot use.
+
+        Only a value of an enclosing `jax.jit` is still there when the rule runs.
+        """
+        parts = [part for part in self.sizes if USER_DERIVATIVE.get(part) not in self.functions]
+        captured = set(map(id, self.graph.captured))
+        return not all(
+            isinstance(tracer, DynamicJaxprTracer) and id(tracer) in captured
+            for tracer in self.graph.hidden_tracers(self.nodes(parts))
+        )
 
     def jitted(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         """`function` with this model and `static` as its first arguments, compiled once."""

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 _LONGEST_DENSE_SUM = 128
 _WAVES = (lax.sin_p, lax.cos_p)
+_CUSTOM_RULES = (jex.primitives.custom_jvp_call_p, jex.primitives.custom_vjp_call_p)
 
 
 def bind(primitive: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[Any]:
@@ -19,8 +21,23 @@ def bind(primitive: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[
     is_sum = primitive is lax.cumsum_p and _is_real(inputs[0])
     if is_sum and inputs[0].shape[params["axis"]] <= _LONGEST_DENSE_SUM:
         return [_cumsum(inputs[0], params["axis"], params["reverse"])]
+    if primitive in _CUSTOM_RULES:
+        # A rule is Python code that runs later, and may index its arguments with a traced value.
+        inputs = [jnp.asarray(a) if isinstance(a, np.ndarray) else a for a in inputs]
+    if primitive is jex.primitives.linear_solve_p:
+        inputs = _with_fixed_solver(inputs, params["const_lengths"])
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def _with_fixed_solver(inputs: Sequence[Any], counts: Any) -> list[Any]:
+    """The inputs of a linear solve, with no derivative for those that only its solver reads.
+
+    They do not affect the solution, and JAX's rule fails if nothing else moves. That happens to
+    the first guess of `jax.scipy.sparse.linalg.cg` in a second derivative.
+    """
+    start, stop = counts.matvec + counts.vecmat, sum(counts)
+    return [*inputs[:start], *lax.stop_gradient(inputs[start:stop]), *inputs[stop:]]
 
 
 def _is_real(array: Any) -> bool:

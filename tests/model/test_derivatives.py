@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.experimental.ode import odeint
 
 import nlpkit as nk
 from nlpkit._model.derivatives import standard_form
@@ -84,6 +85,29 @@ def test_the_mode_of_differentiation_follows_the_function(objective):
     result = nk.solve(nk.Problem(minimize=objective), [3, -2])
     assert result.success and result.iterations < 6
     np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_the_loop_inside_odeint_does_not_rule_out_reverse_mode(quick_compilation):
+    decay = lambda x: odeint(lambda y, t, x: -x * y, jnp.ones(1), jnp.array([0.0, 1.0]), x)[-1, 0]
+    x = np.array([0.5])
+    form = standard_form(*prepare(nk.Problem(minimize=decay), x, None), "exact")
+    gradient = jax.jit(lambda x: form.pullback(x)[2](1.0, jnp.zeros(0)))(x)
+    np.testing.assert_allclose(gradient, -np.exp(-x), rtol=1e-6)
+
+
+def test_a_rule_that_closes_over_a_traced_value_is_refused():
+    def distance(x, centre):
+        function = jax.custom_jvp(lambda x: (x - centre) ** 2)
+        function.defjvps(lambda dx, _, x: 2 * (x - centre) * dx)
+        return function(x)
+
+    passed = lambda c, **options: nk.solve(nk.Problem(minimize=distance), 0.0, c, **options).x
+    closed = lambda c: nk.solve(nk.Problem(minimize=lambda x: distance(x, c)), 0.0).x
+    later = jax.grad(lambda c: passed(c[0], method=nk.NelderMead()))
+    for solve in (lambda c: passed(c[0]), jax.vmap(closed), later):
+        with pytest.raises(TypeError, match="closes over a traced value"):
+            jax.eval_shape(solve, np.ones(2))
+    jax.jit(closed).lower(1.0)
 
 
 @pytest.mark.parametrize("xp", [jnp, np])
