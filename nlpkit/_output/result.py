@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from nlpkit._methods.interface import Solution, Status
+from nlpkit._model.arrays import is_traced
 from nlpkit._model.layout import Block, Layout
 from nlpkit._model.model import Data, Model
 from nlpkit._output.report import result_view
@@ -119,7 +121,23 @@ class Result:
             raise TypeError("This is the result of one solve. Use its fields, such as result.x.")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"There is no member {index} in a batch of {len(self.status)}.")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        index = jax.tree.map(_whole, index)
+        return jax.tree.map(lambda leaf: _whole(leaf)[index], self)
+
+
+def _whole(array: Any) -> Any:
+    """JAX will not index along an axis that the array's type says is split among devices."""
+    if not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):
+        return array
+    if array.size == 0:  # it lies on no mesh, whatever its type says
+        return jnp.zeros(array.shape, array.dtype)
+    if is_traced(array):
+        return jax.reshard(array, jax.typeof(array).sharding.update(spec=PartitionSpec()))
+    # By way of the host, so that a member is free of the mesh and can start another solve.
+    sharding: Any = array.sharding
+    with jax.core.eval_context():
+        gathered = jax.device_get(jax.device_put(array, sharding.update(spec=PartitionSpec())))
+    return jnp.asarray(gathered)
 
 
 def package(model: Model, data: Data, solution: Solution, history: History | None) -> Result:

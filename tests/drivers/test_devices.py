@@ -39,6 +39,26 @@ def on_one_machine():
     check(program(slopes), sharding)
     assert not any(name in program.as_text() for name in COLLECTIVES)
 
+    def total(slopes, shared):
+        def on_device(slopes, shared):
+            closed = nk.Problem(minimize=lambda x: (x - slopes[0, 0]) ** 2)
+            return solve(slopes * shared).objective + nk.solve(closed, 0.0).x
+
+        specs = {"in_specs": (P("batch"), P()), "out_specs": P("batch")}
+        return jax.shard_map(on_device, mesh=sharding.mesh, **specs)(slopes, shared).sum()
+
+    exact = lambda a, shared: jnp.linalg.norm(a * shared, axis=1).sum() + 2 * a[::2, 0].sum()
+    found, expected = (jax.jit(jax.grad(f, (0, 1)))(SLOPES, 2.0) for f in (total, exact))
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-2)
+
+    explicit = NamedSharding(jax.make_mesh((4,), ("batch",)), P("batch"))
+    free = nk.Problem(minimize=lambda x, p: (x - p) ** 2)  # some of its result's arrays are empty
+    results = nk.solve_batch(free, 0.0, jax.device_put(SLOPES[:, 0], explicit), in_axes=(None, 0))
+    for x in ([member.x for member in results], results[results.success].x):
+        np.testing.assert_allclose(x, SLOPES[:, 0], atol=1e-4)
+    assert jax.jit(lambda results: results[3].x)(results) == results[3].x
+
 
 def on_two_machines(port, rank):
     jax.config.update("jax_num_cpu_devices", 2)
@@ -46,7 +66,8 @@ def on_two_machines(port, rank):
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((4,), ("batch",)), P("batch"))
     slopes = jax.make_array_from_callback(SLOPES.shape, sharding, lambda index: SLOPES[index])
-    check(solve(slopes), sharding)
+    check(results := solve(slopes), sharding)
+    np.testing.assert_allclose(results[7].objective, np.linalg.norm(SLOPES[7]), rtol=1e-3)
     jax.distributed.shutdown()
 
 
