@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import nlpkit as nk
@@ -220,6 +221,97 @@ class TestFamily:
     def test_a_failed_solve_has_no_derivatives(self, method):
         dx, df, result = derivative(method, {"c": 1.0}, square=[1, 0], b=[-1, 0])
         assert not result.success and np.isnan(dx).all() and np.isnan(df)
+
+
+def in_units(objective, rows=None, **bounds):
+    """A problem whose functions see x / units, where params are (p, units)."""
+    scaled = lambda function: function and (lambda x, p: function(x / p[1], p[0]))
+    return nk.Problem(minimize=scaled(objective), subject_to=scaled(rows), **bounds)
+
+
+def slope_in_units(problem, p, method):
+    """units -> the derivative of x / units when every entry of p grows, after a success."""
+
+    def solve(p, units):
+        result = nk.solve(problem, units, (p, units), method=method)
+        return result.x / units, result.success
+
+    along = lambda p, units: jax.jvp(lambda p: solve(p, units), (p,), (0 * p + 1,), has_aux=True)
+    program = jit(along)
+
+    def slope(units):
+        _, found, success = program(np.array(p, float), np.array(units, float))
+        assert success
+        return found
+
+    return slope
+
+
+@pytest.mark.parametrize(
+    "method", [nk.SQP(), pytest.param(nk.AugmentedLagrangian(), marks=pytest.mark.slow)], ids=name
+)
+def test_the_units_of_the_variables_do_not_matter(method):
+    """A bound holds the second, a row the third, and the last two are only in rows."""
+    problem = in_units(
+        lambda u, p: ((u[:3] - p) ** 2).sum(),
+        lambda u, p: [u[2] >= 0, u[3] + u[0] == 2 * p[0], u[4] == 2 * u[3] - u[0]],
+        lower=[None, 0, None, 0, None],
+    )
+    slope = slope_in_units(problem, [1, -0.05, -0.05], method)
+    extreme = [[1e-15] * 5, [1e-9, 1, 1, 1, 1], [1, 1e-9, 1, 1e-9, 1e-9]]
+    for units in [[1] * 5, [1e-6] * 5, *(extreme if name(method) == "SQP" else [])]:
+        assert_allclose(slope(units), [1, 0, 0, 1, 1], atol=1e-6)
+
+
+def test_a_projection_onto_a_large_simplex_in_float32():
+    n = 10_000
+    target = np.random.default_rng(0).random(n).astype(np.float32) * 3 / n
+    problem = nk.Problem(
+        minimize=lambda x, p: ((x - target) ** 2).sum(),
+        subject_to=lambda x, p: x.sum() == p,
+        lower=0.0,
+    )
+    solve = lambda p: nk.solve(problem, np.ones(n) / n, p, method=nk.AugmentedLagrangian()).x
+    with jax.enable_x64(False):
+        dx = np.asarray(jit(jax.jacfwd(solve))(1.0))
+    ranked = np.sort(target.astype(float))[::-1]
+    free = target > ((np.cumsum(ranked) - 1) / np.arange(1, n + 1)).max()
+    assert (abs(dx * free.sum() - free) > 1e-3).sum() <= 2  # which may be within rounding of zero
+
+
+def test_an_answer_that_is_zero_up_to_rounding_is_not_taken_for_a_small_one():
+    problem = in_units(lambda u, p: ((jnp.exp(u + p + 0.3) - np.exp(0.1) * np.exp(0.2)) ** 2).sum())
+    slope = slope_in_units(problem, [0, 0], nk.SQP())
+    assert_allclose([slope([1, 0.3]), slope([1e-7, 1e-7])], -1, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_kink_has_no_derivative_in_small_units():
+    problem = in_units(lambda u, p: (u**2 + 5 * abs(u - p)).sum())
+    assert np.isnan(slope_in_units(problem, [0.5], nk.NelderMead())([1e-7])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", DENSE_AND_MATRIX_FREE, ids=name)
+def test_a_fit_through_odeint(method):
+    def misfit(rate, end):
+        path = odeint(lambda y, t, rate: -rate * y, jnp.ones(1), jnp.array([0.0, 1.0]), rate)
+        return (path[-1, 0] - end) ** 2
+
+    problem = nk.Problem(minimize=misfit)
+    fit = jit(jax.value_and_grad(lambda end: nk.solve(problem, 1.0, end, method=method).x))
+    assert_allclose(fit(0.5), [np.log(2), -2], rtol=1e-5)
+
+
+def test_a_model_that_calls_conjugate_gradients():
+    matrix = np.array([[2.0, 1.0], [1.0, 3.0]])
+
+    def objective(x, c):
+        state, _ = jax.scipy.sparse.linalg.cg(lambda v: c * matrix @ v, x, tol=1e-12)
+        return x @ x / 2 - state.sum()
+
+    solve = lambda c: nk.solve(nk.Problem(minimize=objective), [1, 2], c).x
+    assert_allclose(jit(jax.jacrev(solve))(2.0), -np.linalg.solve(matrix, [1, 1]) / 4, rtol=1e-6)
 
 
 def hs35(x, p):

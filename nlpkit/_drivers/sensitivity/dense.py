@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import qr, solve_triangular
 
-from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey
+from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
 from nlpkit._methods.control import largest
 
 
@@ -32,12 +32,16 @@ class Dense:
         square = jnp.zeros((n, n), w.dtype)
         return _Parts(square, jnp.zeros((w.size - n, n), w.dtype), square)
 
-    def survey(self, product: Product, size: Array, m: int) -> Survey:
-        n = size.size
-        matrix = jax.vmap(product, out_axes=1)(jnp.eye(n, n + m, dtype=size.dtype))
+    def matrix(self, product: Product, w: Array, n: int) -> Array:
+        return jax.vmap(product, out_axes=1)(jnp.eye(n, w.size, dtype=w.dtype))
+
+    def norms(self, product: Product, matrix: Array | None, columns: Array, rough: bool) -> Array:
+        assert matrix is not None
+        m, n = len(matrix) - matrix.shape[1], matrix.shape[1]
         # A variable on its bound may have infinite derivatives, which are never used.
-        norms = jnp.linalg.norm(jnp.where(jnp.isfinite(matrix), matrix * size, 0), axis=1)
-        return Survey(norms[:n], norms[n:], matrix)
+        matrix = finite(matrix)
+        trailing = ((matrix[n:] * columns[n:, None]) ** 2).sum(axis=0)
+        return jnp.sqrt(((matrix * columns[:n]) ** 2).sum(axis=1) + jnp.pad(trailing, (0, m)))
 
     def factor(
         self, product: Product, survey: Survey, unknown: Array, size: Array, slope: Array

@@ -33,7 +33,11 @@ class Algebra(Protocol):
     def blank(self, w: Array, n: int) -> Any:
         """Anything shaped like `Factors.parts`."""
 
-    def survey(self, product: Product, size: Array, m: int) -> Survey: ...
+    def matrix(self, product: Product, w: Array, n: int) -> Array | None:
+        """What `Survey.matrix` holds."""
+
+    def norms(self, product: Product, matrix: Array | None, columns: Array, rough: bool) -> Array:
+        """The norm of each row once the columns are scaled. If `rough`, its magnitude will do."""
 
     def factor(
         self, product: Product, survey: Survey, unknown: Array, size: Array, slope: Array
@@ -73,6 +77,11 @@ class Conditions:
         form = self.form
         return jnp.concatenate([form.lower, form.lo]), jnp.concatenate([form.upper, form.hi])
 
+    def levels(self, w: Array, value: Array) -> tuple[Array, Array]:
+        """Where each variable and row stands, and its multiplier. `value` is G(w)."""
+        n = self.form.n
+        return jnp.concatenate([w[:n], -value[n:]]), jnp.concatenate([value[:n], w[n:]])
+
     def goals(self, sides: Array) -> tuple[Array, Array]:
         """What the known entries of w must be, and what the other entries of G(w) must be."""
         lower, upper = self.limits()
@@ -86,6 +95,10 @@ class Conditions:
     @property
     def is_variable(self) -> Array:
         return jnp.arange(self.form.n + self.form.m) < self.form.n
+
+
+def finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def restricted(product: Product, unknown: Array) -> Product:

@@ -11,6 +11,7 @@ from nlpkit._methods.control import largest
 from nlpkit._methods.probing import row_norms
 
 _MOST_PRODUCTS = 20_000
+_FEW_PROBES = 3
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,11 @@ class MatrixFree:
     def blank(self, w: Array, n: int) -> Array:
         return jnp.ones_like(w)
 
-    def survey(self, product: Product, size: Array, m: int) -> Survey:
-        norms = row_norms(lambda v: product(jnp.pad(v, (0, m))), size)
-        return Survey(norms[: size.size], norms[size.size :], None)
+    def matrix(self, product: Product, w: Array, n: int) -> None:
+        return None
+
+    def norms(self, product: Product, matrix: Array | None, columns: Array, rough: bool) -> Array:
+        return row_norms(product, columns, _FEW_PROBES) if rough else row_norms(product, columns)
 
     def factor(
         self, product: Product, survey: Survey, unknown: Array, size: Array, slope: Array

@@ -8,12 +8,14 @@ A singular solution is never reached exactly, so its matrix only looks ill-condi
 it away is that a derivative taken there changes completely over the remaining Newton step.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, Factors, restricted
+from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, Factors, Survey, finite, restricted
+from nlpkit._drivers.sensitivity.sizes import measure, nominal_sizes
 from nlpkit._methods.control import largest
 from nlpkit._methods.probing import pattern
 
@@ -40,10 +42,12 @@ class _State(NamedTuple):
     passes: Array
 
 
-def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array) -> Polished:
+def polish(
+    conditions: Conditions, algebra: Algebra, start: Array, solved: Array, smooth: bool
+) -> Polished:
+    """`smooth` says that the functions have no kink that we know of."""
     form, n = conditions.form, conditions.form.n
-    width = form.upper - form.lower
-    size = jnp.maximum(jnp.abs(start[:n]), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+    nominal = nominal_sizes(conditions, start[:n])
     target = form.eps**0.4
     # One flat direction among k holds about k ** -0.5 of an arbitrary vector.
     resolution = max(1e-3 / start.size**0.5, 100 * form.eps)
@@ -51,9 +55,13 @@ def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array
     def newton_pass(state: _State) -> _State:
         w = state.ahead
         value, product = conditions.linearize(w)
-        survey = algebra.survey(product, size, form.m)
-        slope = value[:n] - product(w.at[:n].set(0))[:n]
-        scale = largest(size * jnp.maximum(_finite(jnp.abs(slope)), survey.curvature))
+        slope = finite(value[:n] - product(w.at[:n].set(0))[:n])
+        matrix = algebra.matrix(product, w, n)
+        roughly = functools.partial(algebra.norms, product, matrix, rough=True)
+        size, nominal_scale = measure(conditions, roughly, start, w, value, slope)
+        norms = algebra.norms(product, matrix, jnp.pad(size, (0, form.m)), rough=False)
+        survey = Survey(norms[:n], norms[n:], matrix)
+        scale = largest(size * jnp.maximum(jnp.abs(slope), survey.curvature))
         scale = jnp.where(scale > 0, scale, 1)
         # How much each variable and row can change, and the like for each entry of w.
         spans = jnp.concatenate([size, jnp.where(survey.rows > 0, survey.rows, 1)])
@@ -62,10 +70,10 @@ def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array
         sides = _active_sides(conditions, w, value, spans, scale)
         unknown = conditions.unknown(sides)
         known, goal = conditions.goals(sides)
-        factors = algebra.factor(product, survey, unknown, size, _finite(slope))
+        factors = algebra.factor(product, survey, unknown, size, slope)
         residual = jnp.where(unknown, goal - value, 0)
         step = jnp.where(unknown, 0, known - w)
-        remainder = residual - _finite(product(step))
+        remainder = residual - finite(product(step))
         slack = resolution * jnp.abs(remainder) + form.eps * scale / units
         step += algebra.estimate(factors, product, remainder, slack)
 
@@ -83,11 +91,21 @@ def polish(conditions: Conditions, algebra: Algebra, start: Array, solved: Array
 
         distance = jnp.maximum(largest(step / units), largest(residual[n:] / spans[n:]))
         stationary = largest(residual * units) <= _STATIONARY * scale
-        regular = factors.regular & (error <= _WORST_ERROR)
-        regular &= distance <= min(100 * target, _WORST_ERROR)
-        settled = jnp.maximum(distance, error) <= target
+        arrived = distance <= min(100 * target, _WORST_ERROR)
         ahead = _inside(conditions, w + step)
-        near = (jnp.abs(ahead - start)[:n] <= _FURTHEST * size).all() & jnp.isfinite(error)
+        if smooth:
+            # An answer that is zero throughout shows no sizes, only its own error. That may be
+            # the rounding of larger terms inside the functions, which no step removes.
+            steady = (sides == state.point.sides).all() & (ahead == w + step).all()
+            arrived |= steady & (largest(step[:n] / nominal) <= 100 * form.eps)
+            # Likewise, at a flat minimum there the gradient is small only by the nominal sizes.
+            feasible = largest(residual[n:] / spans[n:]) <= _STATIONARY
+            stationary |= feasible & (
+                largest(residual[:n] * nominal) <= _STATIONARY * nominal_scale
+            )
+        regular = factors.regular & (error <= _WORST_ERROR) & arrived
+        settled = jnp.maximum(distance, error) <= target
+        near = (jnp.abs(ahead - start)[:n] <= _FURTHEST * nominal).all() & jnp.isfinite(error)
         running = factors.regular & near & ~settled & (state.passes + 1 < _MOST_PASSES)
         point = Polished(w, sides, factors, stationary | regular, regular)
         return _State(point, ahead, running, state.passes + 1)
@@ -102,10 +120,9 @@ def _active_sides(
     conditions: Conditions, w: Array, value: Array, spans: Array, scale: Array
 ) -> Array:
     """A limit is active if it is crossed, or if its multiplier outweighs its slack."""
-    n, eps = conditions.form.n, conditions.form.eps
-    lower, upper = conditions.limits()
-    level = jnp.concatenate([w[:n], -value[n:]])
-    pull = jnp.concatenate([value[:n], w[n:]]) * spans / scale
+    eps, (lower, upper) = conditions.form.eps, conditions.limits()
+    level, pull = conditions.levels(w, value)
+    pull = pull * spans / scale
 
     def is_active(pull: Array, slack: Array) -> Array:
         holds = jnp.minimum(pull, _NEAR) > jnp.maximum(slack, 0) + 10 * eps
@@ -120,7 +137,3 @@ def _active_sides(
 def _inside(conditions: Conditions, w: Array) -> Array:
     n = conditions.form.n
     return jnp.concatenate([conditions.form.clip(w[:n]), w[n:]])
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)

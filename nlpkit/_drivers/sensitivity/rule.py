@@ -21,7 +21,7 @@ from nlpkit._drivers.sensitivity.matrix_free import MatrixFree
 from nlpkit._drivers.sensitivity.polish import Polished, polish
 from nlpkit._drivers.sensitivity.tangents import batched_with, graft, jvp, moves, only_if, witness
 from nlpkit._methods.interface import Method, Solution, Status
-from nlpkit._model.derivatives import standard_form
+from nlpkit._model.derivatives import check_rules, standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result, package, unpackage
 
@@ -45,9 +45,17 @@ class _Setting:
         return Conditions(standard_form(self.model, data, "exact"), self.can_forward)
 
     @property
+    def nodes(self) -> list[int]:
+        return self.model.nodes(("objective", "gradient", "nlc", "jacnlc", "comparisons"))
+
+    @property
     def can_forward(self) -> bool:
-        nodes = self.model.nodes(("objective", "gradient", "nlc", "jacnlc", "comparisons"))
-        return "custom_vjp_call" not in self.model.graph.primitives(nodes)
+        return "custom_vjp_call" not in self.model.graph.primitives(self.nodes)
+
+    @property
+    def by_transposing(self) -> bool:
+        """Whether a reverse-only function can be lent a forward mode. If not, we have none."""
+        return not self.can_forward and self.model.graph.can_transpose(self.nodes)
 
     @property
     def algebra(self) -> Algebra:
@@ -78,6 +86,7 @@ def _solve(setting: _Setting, data: Data, answer: _Answer, solved: Array) -> _An
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Answer, _Answer]:
     _refuse_black_box(setting.model)
+    check_rules(setting.model)
     (data, answer, solved), data_dot = primals, tangents[0]
     fixed, answer = lax.stop_gradient((data, answer))
 
@@ -98,8 +107,9 @@ def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Ans
 
     with full_precision():
         start = jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)])
-        point = polish(setting.conditions(fixed), setting.algebra, start, solved)
-        return jvp(follow, data, data_dot, setting.can_forward)
+        smooth = not setting.model.layout.kinks
+        point = polish(setting.conditions(fixed), setting.algebra, start, solved, smooth)
+        return jvp(follow, data, data_dot, setting.by_transposing)
 
 
 def _follow(setting: _Setting, data: Data, point: Polished) -> tuple[Array, Array, Array, Array]:

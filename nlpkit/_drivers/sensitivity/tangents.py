@@ -24,11 +24,11 @@ def moves(tangent: Any) -> bool:
 
 
 def jvp(
-    function: Callable[[T], Any], primal: T, tangent: T, can_forward: bool = True
+    function: Callable[[T], Any], primal: T, tangent: T, by_transposing: bool = False
 ) -> tuple[Any, Any]:
     """`jax.jvp` along the leaves that move. The others may have no derivative, as sqrt(0).
 
-    A function that has only a reverse-mode rule is transposed twice.
+    `by_transposing` transposes reverse mode, for a function that has no other rule.
     """
     leaves, tree = jax.tree.flatten(primal)
     moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangent)) if moves(dot)}
@@ -38,7 +38,7 @@ def jvp(
         return function(jax.tree.unflatten(tree, merged))
 
     values = {i: leaves[i] for i in moving}
-    if can_forward:
+    if not by_transposing:
         return jax.jvp(of_moving, (values,), (moving,))
     out, back = jax.vjp(of_moving, values)
     return out, jax.vjp(back, jax.tree.map(jnp.zeros_like, out))[1]((moving,))[0]
