@@ -25,6 +25,26 @@ class Tolerances(NamedTuple):
             return single
         return double if form.eps < 1e-12 else single._replace(target=double.target)
 
+    def units(self, form: StandardForm, r: Array, first: Array, local: Array) -> Array:
+        """What each row's violation is measured against.
+
+        `first` and `local` are its changes over the variables' sizes, at the start and here. A
+        probability may start at 0.5 and be limited to 1e-9, so the unit shrinks with the row, down
+        to its limit. A limit of zero says nothing, and g(x) ** 2 == 0 has no slope at its answer,
+        so there `x` need only be right to the square root of the tolerance.
+        """
+        limit, first = jnp.abs(jnp.minimum(jnp.maximum(r, form.lo), form.hi)), jnp.minimum(first, 1)
+        loose = jnp.maximum(local * self.violation**-0.5, first * (form.eps / self.violation))
+        return jnp.minimum(first, jnp.where(limit > 0, jnp.maximum(local, limit), loose))
+
+    def hidden_rounding(self, form: StandardForm, scale: Array, seen: Array) -> Array:
+        """The objective's rounding if it is a sum of terms of size `scale` that cancel.
+
+        x**2 - 2*c*x + c**2 is, and (x - c)**2 is not, and their derivatives are the same. So the
+        allowance is never more than a slight share of the values that have been `seen`.
+        """
+        return jnp.minimum(form.rounding * scale, self.optimality * seen)
+
 
 class Point(NamedTuple):
     """An iterate, with everything that a result says of it."""

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters.partial_eval import DynamicJaxprTracer
 
 from nlpkit._model import returns, tracing
 from nlpkit._model.blc import Linear
@@ -93,12 +92,13 @@ class Model:
     def has_stranded_rule(self) -> bool:
         """Whether a custom derivative rule closes over a traced value that it cannot use.
 
-        Only a value of an enclosing `jax.jit` is still there when the rule runs.
+        Only a value of an enclosing `jax.jit` is still there when the rule runs. Its class is
+        not public, and so is known by name.
         """
         parts = [part for part in self.sizes if USER_DERIVATIVE.get(part) not in self.functions]
         captured = set(map(id, self.graph.captured))
         return not all(
-            isinstance(tracer, DynamicJaxprTracer) and id(tracer) in captured
+            type(tracer).__name__ == "DynamicJaxprTracer" and id(tracer) in captured
             for tracer in self.graph.hidden_tracers(self.nodes(parts))
         )
 

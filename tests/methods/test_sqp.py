@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlpkit as nk
+from tests.problems.workloads import unicycle
 
 GIBBS = -np.array([6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179])
 MODES = ["exact", "forward", "central"]
@@ -117,6 +118,14 @@ def test_float32():
         result = nk.solve(HS71, [1, 5, 5, 1], UNSCALED)
     assert result.success and result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, HS71_X, atol=1e-4)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_float32_recovers_from_qps_that_overflow():
+    w = unicycle()
+    with jax.enable_x64(False):
+        results = nk.solve_batch(w.problem(), w.x0, w.params)
+    assert np.all(results.success) and np.max(results.iterations) < 50
 
 
 def test_the_maratos_effect_does_not_slow_the_last_steps():

@@ -36,6 +36,7 @@ _GROWTH = 10.0  # of the penalty, unless the excess falls to _PROGRESS times wha
 _PROGRESS = 0.25
 _REACH = 100.0  # sizes that a variable may move in one iteration, so that each one has a minimum
 _NUDGE = 1e-3  # of each variable
+_OFFSET = 0.03  # the share of a large variable that is taken to be its range
 _PATIENCE = 5  # iterations without progress
 
 
@@ -54,6 +55,7 @@ class State(NamedTuple):
     y: Array
     plan: Plan  # that `inner` is the outcome of; rho is 0 until there is one
     units: Array  # (m,) the largest scale that each row has had, up to 1
+    height: Array  # the largest magnitude that the objective has had
     warm: Array
     best: Point
     error: Array  # the least so far
@@ -75,6 +77,7 @@ def init(form: StandardForm, start: Start, minimizer: Minimizer) -> State:
         y=y,
         plan=Plan(problem, x, zero, ones, inf * ones),
         units=0 * ones,
+        height=zero,
         warm=(start.y != 0).any() | (start.z != 0).any(),
         best=Point(x, nan, nan * ones, y, jnp.zeros_like(x), inf, inf, no),
         error=inf,
@@ -92,13 +95,19 @@ def step(
     iteration, first = state.latest.iteration + 1, plan.rho == 0
 
     at = examine(form, x, y)
+    state = state._replace(height=jnp.maximum(state.height, jnp.where(at.finite, abs(at.f), 0)))
     units = jnp.minimum(jnp.maximum(state.units, at.rows), 1)
-    errors = measure_errors(form, x, y, at, jnp.where(units > 0, units, 1), tolerances)
+    row_units = tolerances.units(form, at.r, jnp.where(units > 0, units, 1), at.rows)
+    errors = measure_errors(form, x, y, at, row_units, tolerances)
     error = jnp.maximum(errors.stationarity, errors.row_error)
     falls = error < 0.9 * state.error
     acceptable = errors.rows_acceptable & (errors.stationarity <= tolerances.optimality)
     settles = acceptable & (~falls | inner.out_of_steps)
-    optimal = at.finite & ((error <= tolerances.target) | settles)
+    passes = at.finite & ((error <= tolerances.target) | settles)
+    # A plateau is no answer if a feasible point was lower by more than anything changes here.
+    lost = jnp.where(state.best.infeasibility == 0, at.f - state.best.f, 0)
+    plateau = lost > at.change.sum() + tolerances.optimality * jnp.abs(at.f)
+    optimal, fell_off = passes & ~plateau, passes & plateau
 
     violations = form.violations(at.r)
     infeasibility = jnp.select([~at.finite, errors.feasible], [jnp.inf, 0], largest(violations))
@@ -108,6 +117,7 @@ def step(
     best = choose(improves, here, state.best)
 
     new_plan, strays = _next_plan(form, state, at, errors, tolerances)
+    new_plan = choose(fell_off, _tightened(plan)._replace(x=plan.problem.clip(best.x)), new_plan)
     gains = inner.out_of_steps | (best.f < state.best.f - margin)
     idle = jnp.where(falls | gains | (new_plan.rho > plan.rho), 0, state.idle + 1)
     gives_up = (new_plan.rho > _huge(form)) | (idle >= _PATIENCE)
@@ -126,7 +136,9 @@ def step(
 
     # Gradients keep any symmetry that the start has, and may so lead to a saddle point. The same
     # nudge takes a start off a point where a derivative is infinite.
-    nudged = nearby(form, x, _NUDGE * jnp.where(x == 0, at.size, jnp.abs(x)))
+    # A large variable may be an offset, such as a year, so its nudge is a smaller share of it.
+    reach = jnp.minimum(jnp.abs(x), jnp.maximum(1, _OFFSET * jnp.abs(x)))
+    nudged = nearby(form, x, _NUDGE * jnp.where(x == 0, at.size, reach))
     origin = jnp.where(first & (~state.warm | ~at.finite), nudged, new_plan.x)
     new_plan = new_plan._replace(x=origin)  # a second try, with a larger penalty, starts there too
 
@@ -144,6 +156,7 @@ def step(
         y=new_y,
         plan=choose(can_plan, new_plan, plan),
         units=jnp.where(strays, state.units, units),
+        height=state.height,
         warm=state.warm,
         best=best,
         error=jnp.where(falls & ~first, error, state.error),
@@ -172,25 +185,29 @@ def _next_plan(
     # Birgin & Martínez (2012): once the rows hold, a large penalty only hinders the inner loop.
     too_stiff = errors.rows_acceptable & ~inner.solved & (plan.rho > _LEAST_PENALTY)
     rho = jnp.select(
-        [first, strays | lags, too_stiff],
+        [first, lags, too_stiff],
         [_FIRST_PENALTY, _GROWTH * plan.rho, plan.rho / _GROWTH],
         plan.rho,
     )
+    fresh = _plan_at(form, state, at, errors, excess, rho, tolerances)
+    return choose(strays, _tightened(plan), fresh), strays
+
+
+def _tightened(plan: Plan) -> Plan:
     stiffer = plan.problem._replace(penalty=_GROWTH * plan.problem.penalty)
-    fresh = _plan_at(form, inner.x, state.y, at, errors, excess, rho, tolerances)
-    return choose(strays, plan._replace(problem=stiffer, rho=rho), fresh), strays
+    return plan._replace(problem=stiffer, rho=_GROWTH * plan.rho)
 
 
 def _plan_at(
     form: StandardForm,
-    x: Array,
-    y: Array,
+    state: State,
     at: Survey,
     errors: Errors,
     excess: Array,
     rho: Array,
     tolerances: Tolerances,
 ) -> Plan:
+    x, y = state.inner.x, state.y
     # Where a row's gradient vanishes, the distance to its limit is the only hint of its units.
     distance = jnp.minimum(jnp.abs(at.r - form.lo), jnp.abs(at.r - form.hi))
     rows = jnp.maximum(at.rows, 0.1 * jnp.where(jnp.isfinite(distance), distance, 0))
@@ -210,6 +227,8 @@ def _plan_at(
     accuracy = jnp.maximum(0.1 * _distance(form, excess, rows), 1e-3 * residual)
     accuracy = jnp.clip(accuracy, form.eps, 1e-2)
     enough = jnp.where(errors.row_error <= tolerances.target, 0.5 * tolerances.target, 0)
+    terms = jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(x) + jnp.abs(y) @ (jnp.abs(at.r) + rows)
+    hidden = tolerances.hidden_rounding(form, scale, state.height)
     problem = Subproblem(
         y=y,
         penalty=jnp.fmax(rho * stiffness / rows**2, jnp.finfo(x.dtype).tiny),
@@ -217,7 +236,7 @@ def _plan_at(
         upper=jnp.minimum(form.upper, x + _REACH * at.size),
         size=at.size,
         tolerance=jnp.maximum(accuracy * at.scale / at.size, enough * errors.slope),
-        noise=form.rounding * (jnp.abs(at.f) + scale + jnp.abs(y) @ (jnp.abs(at.r) + rows)),
+        noise=form.rounding * terms + hidden,
     )
     return Plan(problem, x, rho, rows, excess)
 

@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     scale: Array  # the largest such change in f or in the Lagrangian
     rows: Array  # (m,) the change in each row
     norms: Array  # (m,) of each row's gradient
+    terms: Array  # (m,) the change in each row for a step of |x|, which sets its rounding
 
     @property
     def finite(self) -> Array:
@@ -74,9 +75,10 @@ def examine(form: StandardForm, x: Array, y: Array) -> Survey:
     product = jax.vjp(lambda y: back(0 * one, y), none)[1]
     rows = row_norms(lambda v: product(v)[0], jnp.where(movable, size, 0), probes=8)
     norms = row_norms(lambda v: product(v)[0], movable.astype(x.dtype))
+    terms = row_norms(lambda v: product(v)[0], jnp.abs(x), probes=4)
     # With no objective to speak of, the multipliers must go to zero and cannot set the scale.
     scale = jnp.where(largest(own) > 0, scale, 1)
-    return Survey(f, r, gradient, residual, size, own, scale, rows, norms)
+    return Survey(f, r, gradient, residual, size, own, scale, rows, norms, terms)
 
 
 def measure_errors(
@@ -86,6 +88,10 @@ def measure_errors(
     slopes = jnp.abs(at.gradient)
     user_slope = jnp.maximum(1, slopes)
     slope = jnp.minimum(user_slope, at.scale / at.size)
+    # Over the size of a large variable, even a slight slope is a large share of the objective.
+    share = max(1e-4, 10 * tolerances.optimality) * jnp.maximum(1, jnp.abs(at.f))
+    share = jnp.maximum(share, form.rounding * at.change)
+    slope = jnp.minimum(slope, share / tolerances.optimality / at.size)
     # A multiplier times its slack is what the objective could still gain.
     user_gain = jnp.maximum(1, jnp.minimum(jnp.abs(at.f), largest(slopes)))
     gain = jnp.minimum(user_gain, at.scale)
@@ -96,7 +102,7 @@ def measure_errors(
     slack = jnp.where(form.lo == form.hi, 0, jnp.maximum(slack, 0))
     violations = form.violations(at.r)
 
-    rounding = form.rounding * (jnp.abs(at.r) + at.rows * largest(x / at.size))
+    rounding = form.rounding * (jnp.abs(at.r) + at.terms)
     feasible = (violations <= tolerances.violation * units + rounding).all()
     complementary = largest(y * jnp.maximum(slack - rounding, 0)) <= tolerances.optimality * gain
     return Errors(

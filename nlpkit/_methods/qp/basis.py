@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import dot, take, where_largest
+from nlpkit._methods.control import dot, largest, take, where_largest
 
 _GROWTH = 4.0  # the least factor between one shift and the next
 
@@ -80,7 +80,7 @@ def set_row(basis: Array, slot: Array, row: Array) -> Array:
 
 
 def make_conjugate(
-    basis: Array, free: Array, hessian: Array, gradient: Array, radius: Array
+    basis: Array, free: Array, hessian: Array, gradient: Array, radius: Array, noise: Array
 ) -> tuple[Array, Array, Array]:
     """Turn orthonormal free rows into conjugate ones.
 
@@ -104,7 +104,7 @@ def make_conjugate(
             row = take(now.basis, now.slot)
             direction, curvature = conjugate(now.basis, order < now.slot, row, shifted)
             per_length = curvature / dot(direction, direction)
-            lacking = least_curvature(direction, gradient, radius) - per_length
+            lacking = least_curvature(direction, gradient, radius, noise) - per_length
             return _Attempt(
                 basis=set_row(now.basis, now.slot, direction * lax.rsqrt(curvature)),
                 slot=jnp.where(lacking > 0, now.slot, take(following, now.slot)),
@@ -116,7 +116,7 @@ def make_conjugate(
         goes_on = lambda now: (now.slot < n) & ~(now.lacking > 0)
         new = lax.while_loop(goes_on, next_row, fresh)
         unit = new.direction * lax.rsqrt(dot(new.direction, new.direction))
-        return new, shifted.shift, jnp.where(new.curvature < -flat(unit), unit, downward)
+        return new, shifted.shift, jnp.where(new.curvature < -flat(unit, noise), unit, downward)
 
     zero, zeros = jnp.zeros((), basis.dtype), jnp.zeros_like(gradient)
     fresh = _Attempt(basis, order.min(), zeros, zero, zero)
@@ -135,12 +135,22 @@ class _Attempt(NamedTuple):
     lacking: Array
 
 
-def least_curvature(direction: Array, gradient: Array, radius: Array) -> Array:
+def least_curvature(direction: Array, gradient: Array, radius: Array, noise: Array) -> Array:
     """The curvature, per unit of squared length, that keeps a step along it within `radius`."""
     slope = jnp.abs(dot(direction, gradient)) * lax.rsqrt(dot(direction, direction))
-    return jnp.maximum(slope / radius, flat(direction))
+    return jnp.maximum(slope / radius, flat(direction, noise))
 
 
-def flat(like: Array) -> float:
-    """Curvature below this cannot be told from rounding, in a problem of unit size."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.75
+def curvature_noise(hessian: Array, gradient: Array) -> Array:
+    """The curvature along each variable that cannot be told from rounding.
+
+    It follows that variable's own entries, since another's may be larger by any factor.
+    """
+    least = float(jnp.finfo(hessian.dtype).eps) ** 0.75
+    own = jnp.maximum(largest(hessian, axis=0), jnp.abs(gradient))
+    return least * jnp.maximum(own, least * jnp.maximum(largest(gradient), least))
+
+
+def flat(direction: Array, noise: Array) -> Array:
+    """The same along a direction, per unit of squared length."""
+    return dot(direction, noise * direction) / dot(direction, direction)

@@ -57,6 +57,7 @@ class Answer(NamedTuple):
 class _State(NamedTuple):
     gradient: Array
     hessian: bases.Hessian
+    noise: Array  # in the curvature along each variable
     basis: Array
     convex: Array
     d: Array
@@ -156,9 +157,9 @@ def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
         )
     side = _pick(sides, owner)
     slope = qp.gradient + qp.hessian @ _onto_limits(qp, basis, owner, side)
-    free = owner == _FREE
+    free, noise = owner == _FREE, bases.curvature_noise(qp.hessian, slope)
     push = _PUSH * largest(jnp.where(free, basis @ slope, 0))
-    basis, shift, downward = bases.make_conjugate(basis, free, qp.hessian, slope, qp.radius)
+    basis, shift, downward = bases.make_conjugate(basis, free, qp.hessian, slope, qp.radius, noise)
     # On the ridge that leads to a saddle there is no slope towards either side, so lend it one.
     across = downward @ slope
     push = jnp.where(across < 0, -1, 1) * jnp.maximum(push - jnp.abs(across), 0)
@@ -166,7 +167,9 @@ def _factorize(qp: QP, guess: Array, accuracy: float | Array) -> _State:
     hessian = bases.Hessian(qp.hessian, shift)
     zero = jnp.zeros_like(qp.gradient)
     none = jnp.zeros_like(qp.lo)
-    return _State(gradient, hessian, basis, shift == 0, zero, owner, zero, side, slots, none, none)
+    return _State(
+        gradient, hessian, noise, basis, shift == 0, zero, owner, zero, side, slots, none, none
+    )
 
 
 def _release_wrong_guesses(qp: QP, state: _State) -> _State:
@@ -290,8 +293,8 @@ def _release(qp: QP, state: _State, slot: Array) -> _State:
         (take(state.basis, slot), jnp.zeros_like(qp.radius)),
     )
     length = dot(direction, direction)
-    convex = curvature > bases.flat(direction) * length
-    least = bases.least_curvature(direction, qp.gradient, qp.radius) * length
+    convex = curvature > bases.flat(direction, state.noise) * length
+    least = bases.least_curvature(direction, qp.gradient, qp.radius, state.noise) * length
     wanted = jnp.where(convex, curvature, jnp.maximum(-curvature, least))
 
     def stiffen(matrix: Array) -> Array:

@@ -11,19 +11,20 @@ from nlpkit._methods.control import largest
 class Estimate(NamedTuple):
     matrix: Array
     informed: Array  # whether it has seen any curvature since it was last reset
-    seen: Array  # the curvature along the last step, in sizes of the variables
+    seen: Array  # a lower bound on |Hessian| @ sizes, from the last step
     gradient: Array  # of the Lagrangian where the last step began, with the new multipliers
 
 
 def no_estimate(x: Array) -> Estimate:
     zeros = jnp.zeros_like(x)
-    return Estimate(jnp.diag(zeros), jnp.bool(False), zeros[0], zeros)
+    return Estimate(jnp.diag(zeros), jnp.bool(False), zeros, zeros)
 
 
 def update(estimate: Estimate, step: Array, gradient: Array, size: Array) -> Estimate:
     """Learn from the change in the Lagrangian's `gradient` over `step`, which may be zero."""
     change = gradient - estimate.gradient
     moved = largest(step) > 0
+    seen = jnp.abs(change) / largest(step / size)
     # With nothing known, the first step has unit length. After it, the multiple of the identity
     # is fitted to the curvature seen (Nocedal & Wright, equation 6.20).
     fitted = jnp.linalg.norm(change * size) / jnp.linalg.norm(step / size)
@@ -40,7 +41,7 @@ def update(estimate: Estimate, step: Array, gradient: Array, size: Array) -> Est
     gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(modelled)
     updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
     learned = moved & jnp.isfinite(gained).all() & jnp.isfinite(lost).all()
-    seen = jnp.where(learned, fitted, estimate.seen)
+    seen = jnp.where(learned, seen, estimate.seen)
     return Estimate(
         jnp.where(learned, updated, matrix), estimate.informed | learned, seen, gradient
     )

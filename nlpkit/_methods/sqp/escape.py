@@ -54,6 +54,11 @@ def escape(
     return choose(finite, onwards, _go_on(away, has_moved | curable, Status.NOT_FINITE))
 
 
+def fell_off(state: State, at: Linearization, margin: Array) -> Array:
+    """Whether a nudge has led up on to a plateau, whose slope cannot account for the climb."""
+    return at.f - state.dead_end[1] > margin + jnp.abs(at.gradient) @ state.scales.sizes(state.x)
+
+
 def _with_blame(form: StandardForm, best: Point, here: Point, at: Linearization) -> Point:
     """At a point of least violation, multipliers show what pulls against what."""
     y = violation.multipliers(form, at.r, jnp.ones_like(at.r)) / here.infeasibility

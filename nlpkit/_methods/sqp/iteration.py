@@ -7,10 +7,10 @@ from nlpkit._methods.control import choose, largest, rarely
 from nlpkit._methods.interface import RUNNING, Progress, Status
 from nlpkit._methods.kkt_point import Point, Tolerances
 from nlpkit._methods.sqp import violation
-from nlpkit._methods.sqp.escape import escape
+from nlpkit._methods.sqp.escape import escape, fell_off
 from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import is_stuck, newton_step
-from nlpkit._methods.sqp.optimality import measure_errors
+from nlpkit._methods.sqp.optimality import measure_errors, passes
 from nlpkit._methods.sqp.scaling import Scales, measure_scales
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
@@ -21,20 +21,17 @@ _FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25
 def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -> State:
     x = state.x
     at = form.linearize(x, state.scales.sizes(x))
+    change = jnp.abs(at.f - state.latest.f)
+    state = state._replace(travel=state.travel + jnp.where(jnp.isfinite(change), change, 0))
     finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
     state = _calibrate(form, state, at, finite & jnp.isinf(state.funnel))
 
     y = rescale_multipliers(form, state, at, tolerances.target)
     errors = measure_errors(form, state, y, at, tolerances)
     stuck = is_stuck(form, state.radius)
-    optimal = (
-        finite
-        & errors.resolved
-        & (
-            (errors.error <= tolerances.target)
-            | (errors.feasible & errors.stationary & (errors.stopped_falling | stuck))
-        )
-    )
+    is_kkt = finite & passes(errors, state, tolerances, stuck)
+    dead_end = ~finite | is_kkt | stuck
+    optimal = is_kkt & (state.certain | ~fell_off(state, at, errors.margin))
     infeasibility = jnp.where(errors.feasible, 0, jnp.sqrt(errors.violations @ errors.violations))
     here = Point(x, at.f, at.r, y, errors.z, errors.optimality, infeasibility, optimal)
     improves = here.beats(state.best, errors.margin)
@@ -50,10 +47,9 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: int) -
     )
     state = state._replace(y=y, best=best, latest=latest, status=status, evaluations=evaluations)
 
-    dead_end = ~finite | optimal | stuck
     running = status == RUNNING
     state = lax.cond(
-        running & ~dead_end, lambda: newton_step(form, state, at, errors), lambda: state
+        running & ~dead_end, lambda: newton_step(form, state, at, errors, tolerances), lambda: state
     )
     return rarely(
         running & dead_end,

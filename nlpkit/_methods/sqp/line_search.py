@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.control import largest
+from nlpkit._methods.kkt_point import Tolerances
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.optimality import Errors
 from nlpkit._methods.sqp.state import State
@@ -42,14 +43,19 @@ def longest_step(direction: Direction, radius: Array) -> Array:
 
 
 def search(
-    form: StandardForm, state: State, at: Linearization, errors: Errors, direction: Direction
+    form: StandardForm,
+    state: State,
+    at: Linearization,
+    errors: Errors,
+    direction: Direction,
+    tolerances: Tolerances,
 ) -> Step:
     x, d, restoring, feasible = state.x, direction.d, state.restoring, errors.feasible
     change, h = at.jacobian @ d, violation.measure(form, at.r, state.weights)
     f_decrease = -direction.slope
     h_decrease = h - violation.measure(form, at.r + change, state.weights)
     h_decrease = jnp.where(restoring, -direction.slope / h, h_decrease)
-    f_rounding = form.rounding * (jnp.abs(at.f) + direction.scale)
+    f_rounding = errors.f_rounding + tolerances.hidden_rounding(form, direction.scale, state.travel)
     matters = (direction.y != 0) | (errors.violations > 0)
     h_rounding = jnp.where(matters, errors.rounding / state.weights, 0).sum()
     # Removing the last traces of violation may cost the objective this much.
@@ -65,7 +71,11 @@ def search(
         in_funnel = new_h <= state.funnel + h_rounding
         finite = jnp.isfinite(jnp.append(r, f)).all()
         accepted = finite & jnp.where(for_objective, lowers_f & in_funnel, lowers_h)
-        visible = ~restoring & (jnp.abs(at.f - f) > f_rounding) | (jnp.abs(h - new_h) > h_rounding)
+        # Rounding would hardly match the model, which a Newton step meets by half.
+        gain, promised = at.f - f, alpha * f_decrease
+        as_promised = (promised > errors.f_rounding) & (jnp.abs(gain / promised - 0.75) < 0.5)
+        f_visible = ~restoring & ((jnp.abs(gain) > f_rounding) | as_promised)
+        visible = f_visible | (jnp.abs(h - new_h) > h_rounding)
         new_h = jnp.where(finite, new_h, jnp.inf)
         return Step(trial, r, new_h, alpha, accepted, for_objective, visible, trials)
 

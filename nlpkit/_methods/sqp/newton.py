@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.control import largest, rarely
+from nlpkit._methods.kkt_point import Tolerances
 from nlpkit._methods.sqp import bfgs, violation
 from nlpkit._methods.sqp.line_search import Step, longest_step, search
 from nlpkit._methods.sqp.optimality import LOCAL, Errors
@@ -15,34 +16,42 @@ _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a fa
 _LARGEST_RADIUS = 1e6
 _POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
 _UNSEEN = 100.0  # how much stiffer than along the last step the problem is believed to be
+_FADING = 0.1  # the share of that belief which outlasts a step
+_NEAR = 0.1  # a KKT residual that may be down to degeneracy
 _SHORT = 0.1  # of the radius
 _NARROWING = 0.1  # how far the funnel moves towards the violation after a step that lowered it
 _RESTORED = 0.1  # restoration ends when this share of the violation is left
 _SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hessian is singular
 
 
-def newton_step(form: StandardForm, state: State, at: Linearization, errors: Errors) -> State:
+def newton_step(
+    form: StandardForm, state: State, at: Linearization, errors: Errors, tolerances: Tolerances
+) -> State:
     x, size = state.x, state.scales.sizes(state.x)
     model, estimate = _model(form, state, at, errors)
     direction = find_direction(form, x, at, model, state.guess, size, state.weights, state.radius)
-    step = search(form, state, at, errors, direction)
+    step = search(form, state, at, errors, direction, tolerances)
 
     # Multipliers move as far as x did, or all the way if x has nowhere left to go.
     settled = direction.length < form.eps**0.25
     share = jnp.where(step.accepted, step.alpha, settled)
     y = jnp.where(errors.feasible, direction.y, direction.balance)
-    y = jnp.where(state.restoring, state.y, state.y + share * (y - state.y))
+    # A very indefinite QP can overflow in float32. The next one starts without a working set.
+    keeps = state.restoring | ~jnp.isfinite(largest(y))
+    y = jnp.where(keeps, state.y, state.y + share * (y - state.y))
 
     last_length = largest((x - state.previous) / size)
     sluggish = settled & (last_length > 0) & (direction.length > _SUPERLINEAR * last_length)
     curvature = jnp.abs(model.hessian) @ size
     if estimate is not None:
         w, v = _lagrangian(form, state, step.r, y)
-        informed = estimate.informed & step.accepted
+        # As the variables grow, old curvature can come to drown the gradient in its rounding.
+        drowned = largest(at.gradient * size) < form.eps**0.75 * direction.scale
+        informed = estimate.informed & step.accepted & (direction.strict | ~drowned)
         estimate = estimate._replace(informed=informed, gradient=w * at.gradient - v @ at.jacobian)
         # An estimate can stay far too stiff for long, and that must not relax the KKT test.
-        seen = jnp.where(last_length <= LOCAL, estimate.seen, 0)
-        curvature = jnp.minimum(curvature, _UNSEEN * seen / size)
+        seen = jnp.maximum(_UNSEEN * estimate.seen, _FADING * state.curvature)
+        curvature = jnp.minimum(curvature, jnp.where(last_length <= LOCAL, seen, 0))
 
     narrows = step.accepted & ~step.for_objective & ~state.restoring
     # Rows grow with the variables. In fixed units the funnel would choke a long journey.
@@ -55,6 +64,7 @@ def newton_step(form: StandardForm, state: State, at: Linearization, errors: Err
         guess=jnp.where(step.accepted, jnp.concatenate([direction.y, direction.z]), 0),
         curvature=jnp.where(state.restoring, state.curvature, curvature),
         certain=(estimate is None) & ~state.restoring & direction.strict & ~sluggish,
+        unfinished=~state.restoring & (-direction.slope > errors.worthwhile),
         estimate=estimate,
         radius=_next_radius(state, errors, direction, step),
         weights=jnp.where(regauges, jnp.maximum(state.weights, direction.norms), state.weights),
@@ -77,12 +87,15 @@ def _switch_phase(
     restored = step.accepted & (step.h <= _RESTORED * old.funnel) & ~errors.far
     leaves = old.restoring & (errors.feasible | restored)
     switches, estimate = enters | leaves, new.estimate
+    # Restoration's first step must remove a share of the violation that shows above rounding.
+    distance = largest(jnp.where(errors.rows > 0, errors.violations / errors.rows, 0))
+    wide = jnp.clip(100 * form.eps**0.75 * distance, FIRST_RADIUS, 1 / form.eps)
     return new._replace(
         y=jnp.where(enters & ~idle, 0, new.y),
         previous=jnp.where(switches, new.x, new.previous),
         guess=jnp.where(switches, 0, new.guess),
         estimate=estimate and estimate._replace(informed=estimate.informed & ~switches),
-        radius=jnp.where(switches, FIRST_RADIUS, new.radius),
+        radius=jnp.where(enters, wide, jnp.where(leaves, FIRST_RADIUS, new.radius)),
         weights=jnp.where(enters, old.weights, new.weights),
         funnel=jnp.where(enters, h, new.funnel),
         restoring=old.restoring ^ switches,
@@ -130,6 +143,7 @@ def _next_radius(state: State, errors: Errors, direction: Direction, step: Step)
     radius = jnp.where(full, jnp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS), taken)
     # Steps that change nothing, or that trade feasibility for a negligible gain, must shrink.
     negligible = step.for_objective & ~errors.feasible & (-direction.slope < errors.margin)
+    negligible &= errors.optimality < _NEAR
     pointless = errors.stopped_falling & (~step.visible | negligible)
     radius = jnp.where(~step.accepted | pointless, _COLLAPSE * taken, radius)
     # A direction that was not even tried. In restoration, the violation is at its least. Else a

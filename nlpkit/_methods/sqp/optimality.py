@@ -18,15 +18,20 @@ from nlpkit._model.form import ROUNDING, Linearization, StandardForm
 
 LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
 _FALLING = 0.9  # an error that keeps more of itself in a step has stopped falling
+_SHARE = 1e-3  # of the objective, which is never too little to go on for
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
 
 
 class Errors(NamedTuple):
     z: Array  # the bounds' multipliers
     violations: Array
+    rows: Array  # how much each changes when the variables change by their size
     rounding: Array  # in each row
+    f_rounding: Array  # in the objective, unless larger terms cancel in it
     negligible: Array  # a violation of each row that is well within the tolerance
     margin: Array  # the least decrease in the objective that means anything
+    worthwhile: Array  # the least for which a solve goes on, though the KKT test is passed
+    flat: Array  # whether a step of the variables' sizes gains less than that, to first order
     optimality: Array  # the KKT residual in the user's units
     error: Array  # the worst of all the relative errors, violation included
     resolved: Array  # whether differences can see the objective's slope through its rounding
@@ -61,19 +66,20 @@ def measure_errors(
         weight = jnp.where(on_bound, gap / gain, 1 / slope)
         return largest(jnp.concatenate([residual * weight, y * slack / gain]))
 
-    violations, units = form.violations(at.r), jnp.minimum(1, state.scales.rows)
+    violations, rows = form.violations(at.r), largest(at.jacobian * size, axis=1)
+    units = tolerances.units(form, at.r, state.scales.rows, rows)
     error = jnp.maximum(kkt_error(residual, slack, slope, gain), largest(violations / units))
 
     rounding = noise * (jnp.abs(at.r) + row_slopes @ jnp.abs(x))
+    f_rounding = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x))
     # After a long step, the curvature is that of another place, and excuses nothing.
     curvature = jnp.where(largest((x - state.previous) / size) <= LOCAL, curvature, 0)
     doubt = noise * (curvature + slopes + jnp.abs(y) @ row_slopes)
     resolved, most_doubt = jnp.bool(True), tolerances.optimality**0.5
     if form.linearize_cost:
-        in_objective = noise * (jnp.abs(at.f) + slopes @ jnp.abs(x))
-        doubt += at.amplification * (in_objective + jnp.abs(y) @ rounding)
+        doubt += at.amplification * (f_rounding + jnp.abs(y) @ rounding)
         doubt += 2 * at.truncation * curvature / size
-        resolved = largest(at.amplification * size) * in_objective <= ROUNDING * most_doubt * scale
+        resolved = largest(at.amplification * size) * f_rounding <= ROUNDING * most_doubt * scale
     # Doubt excuses a residual only while that is small beside the objective's own scale, here
     # and at the start: huge multipliers bring a curvature that is not the objective's.
     doubt = jnp.minimum(doubt, most_doubt * jnp.minimum(scale, state.scales.objective) / size)
@@ -83,12 +89,19 @@ def measure_errors(
     )
     far = 1e20 if x.dtype == jnp.float64 else 1e12  # squares of it still fit the precision
     unearned = jnp.abs(y) @ jnp.minimum(violations, tolerances.violation * units + rounding)
+    margin = tolerances.optimality * gain + noise * jnp.abs(at.f) + unearned
+    level = jnp.maximum(jnp.abs(at.f), _SHARE**2 * state.travel)  # since the least may be zero
+    worthwhile = jnp.minimum(margin, _SHARE * level)
     return Errors(
         z=jnp.where(on_bound, residual, 0),
         violations=violations,
+        rows=rows,
         rounding=rounding,
+        f_rounding=f_rounding,
         negligible=rounding + 0.01 * tolerances.target * units,
-        margin=tolerances.optimality * gain + noise * jnp.abs(at.f) + unearned,
+        margin=margin,
+        worthwhile=worthwhile + f_rounding + unearned,
+        flat=largest(jnp.where(on_bound, 0, residual) * size) <= worthwhile,
         optimality=kkt_error(residual, slack, user_slope, user_gain),
         error=error,
         resolved=resolved,
@@ -97,3 +110,15 @@ def measure_errors(
         feasible=(violations <= tolerances.violation * units + rounding).all(),
         stationary=certain_error <= tolerances.optimality,
     )
+
+
+def passes(errors: Errors, state: State, tolerances: Tolerances, stuck: Array) -> Array:
+    """Whether the target is met, or else the looser tolerances and no more is to be had.
+
+    Along a curved valley, or a very large variable, a residual can be small and stay put while
+    the objective falls at every step. So the last step must have had little left to gain.
+    """
+    finished = ~state.unfinished
+    on_target = (errors.error <= tolerances.target) & (errors.flat | finished | stuck)
+    at_rest = (errors.stopped_falling & finished) | stuck
+    return errors.resolved & (on_target | (errors.feasible & errors.stationary & at_rest))

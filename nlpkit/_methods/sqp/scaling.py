@@ -40,4 +40,5 @@ def measure_scales(form: StandardForm, x: Array, at: Linearization) -> Scales:
     # Where the gradient vanishes, the distance to the nearer limit is the only hint of the units.
     distance = jnp.minimum(jnp.abs(at.r - form.lo), jnp.abs(at.r - form.hi))
     rows = jnp.maximum(rows, jnp.where(jnp.isfinite(distance), _LEAST_SLOPE * distance, 0))
-    return Scales(floor, jnp.maximum(terms[0], 1), jnp.where(rows > 0, rows, 1))
+    objective = jnp.maximum(terms[0], (slopes[0] * floor).max())
+    return Scales(floor, jnp.maximum(objective, 1), jnp.where(rows > 0, rows, 1))

@@ -26,6 +26,7 @@ class State(NamedTuple):
     guess: Array  # its multipliers, whose signs are the next QP's first working set
     curvature: Array  # |Hessian| @ sizes
     certain: Array  # that a KKT point here is a strict minimum
+    unfinished: Array  # whether it set out to lower the objective by a worthwhile amount
     estimate: bfgs.Estimate | None  # None if the Hessian is exact
 
     # Globalisation.
@@ -33,6 +34,7 @@ class State(NamedTuple):
     weights: Array  # of the rows in the violation h
     funnel: Array  # the most that h may be; infinite until the scales are known
     restoring: Array  # whether h is being minimised in place of the objective
+    travel: Array  # the sum of the objective's changes so far
     dead_end: Array  # the least (infeasibility, objective) from which a nudge was tried
 
     # For the result.
@@ -57,6 +59,8 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         guess=jnp.concatenate([start.y, start.z]),
         curvature=jnp.zeros_like(x),
         certain=no,
+        unfinished=no,
+        travel=jnp.zeros_like(inf),
         estimate=None if exact_hessian else bfgs.no_estimate(x),
         radius=jnp.asarray(FIRST_RADIUS, x.dtype),
         weights=ones,
