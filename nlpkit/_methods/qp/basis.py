@@ -69,10 +69,27 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
 
 
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
-    """`row` made conjugate to the free rows, and the curvature along it."""
+    """`row` made conjugate to the free rows, and the Hessian times `row`."""
     bent = hessian @ row
-    direction = row - dot(jnp.where(free, dot(basis, bent), 0), basis)
-    return direction, dot(direction, bent)
+    return row - dot(jnp.where(free, dot(basis, bent), 0), basis), bent
+
+
+class Profile(NamedTuple):
+    """The quadratic along a direction. Curvatures are per unit of squared length."""
+
+    squared_length: Array
+    curvature: Array
+    flat: Array  # the curvature that cannot be told from rounding
+    least: Array  # the curvature that keeps a step within the radius
+
+
+def profile(direction: Array, bent: Array, gradient: Array, noise: Array, radius: Array) -> Profile:
+    """Along a direction that `conjugate` gave."""
+    # One product with a matrix is vectorised, where four sums over a vector would not be.
+    sums = dot(jnp.stack([direction, bent, gradient, noise * direction]), direction)
+    _, curvature, _, flat = sums / sums[0]
+    slope = jnp.abs(sums[2]) * lax.rsqrt(sums[0])
+    return Profile(sums[0], curvature, flat, jnp.maximum(slope / radius, flat))
 
 
 def set_row(basis: Array, slot: Array, row: Array) -> Array:
@@ -102,24 +119,27 @@ def make_conjugate(
 
         def next_row(now: _Attempt) -> _Attempt:
             row = take(now.basis, now.slot)
-            direction, curvature = conjugate(now.basis, order < now.slot, row, shifted)
-            per_length = curvature / dot(direction, direction)
-            lacking = least_curvature(direction, gradient, radius, noise) - per_length
+            direction, bent = conjugate(now.basis, order < now.slot, row, shifted)
+            along = profile(direction, bent, gradient, noise, radius)
+            lacking, stiffness = (
+                along.least - along.curvature,
+                along.curvature * along.squared_length,
+            )
             return _Attempt(
-                basis=set_row(now.basis, now.slot, direction * lax.rsqrt(curvature)),
+                basis=set_row(now.basis, now.slot, direction * lax.rsqrt(stiffness)),
                 slot=jnp.where(lacking > 0, now.slot, take(following, now.slot)),
                 direction=direction,
-                curvature=per_length,
+                downhill=along.curvature < -along.flat,
                 lacking=lacking,
             )
 
         goes_on = lambda now: (now.slot < n) & ~(now.lacking > 0)
         new = lax.while_loop(goes_on, next_row, fresh)
         unit = new.direction * lax.rsqrt(dot(new.direction, new.direction))
-        return new, shifted.shift, jnp.where(new.curvature < -flat(unit, noise), unit, downward)
+        return new, shifted.shift, jnp.where(new.downhill, unit, downward)
 
     zero, zeros = jnp.zeros((), basis.dtype), jnp.zeros_like(gradient)
-    fresh = _Attempt(basis, order.min(), zeros, zero, zero)
+    fresh = _Attempt(basis, order.min(), zeros, jnp.bool(False), zero)
     done, shift, downward = lax.while_loop(
         lambda carry: (carry[0].slot < n) & jnp.isfinite(carry[1]), attempt, (fresh, zero, zeros)
     )
@@ -129,16 +149,10 @@ def make_conjugate(
 class _Attempt(NamedTuple):
     basis: Array
     slot: Array  # the first free row that is not yet conjugate
-    # The last row: as it came out, its curvature per unit of squared length, and the shortfall.
+    # The last row: as it came out, whether it curves downwards, and the curvature it lacks.
     direction: Array
-    curvature: Array
+    downhill: Array
     lacking: Array
-
-
-def least_curvature(direction: Array, gradient: Array, radius: Array, noise: Array) -> Array:
-    """The curvature, per unit of squared length, that keeps a step along it within `radius`."""
-    slope = jnp.abs(dot(direction, gradient)) * lax.rsqrt(dot(direction, direction))
-    return jnp.maximum(slope / radius, flat(direction, noise))
 
 
 def curvature_noise(hessian: Array, gradient: Array) -> Array:
@@ -149,8 +163,3 @@ def curvature_noise(hessian: Array, gradient: Array) -> Array:
     least = float(jnp.finfo(hessian.dtype).eps) ** 0.75
     own = jnp.maximum(largest(hessian, axis=0), jnp.abs(gradient))
     return least * jnp.maximum(own, least * jnp.maximum(largest(gradient), least))
-
-
-def flat(direction: Array, noise: Array) -> Array:
-    """The same along a direction, per unit of squared length."""
-    return dot(direction, noise * direction) / dot(direction, direction)

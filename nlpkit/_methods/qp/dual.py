@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import dot, largest, put, rarely, take, where_largest
+from nlpkit._methods.control import largest, put, rarely, take, where_largest
 from nlpkit._methods.qp import basis as bases
 
 _FREE = -1
@@ -286,16 +286,17 @@ def _release(qp: QP, state: _State, slot: Array) -> _State:
     leaving = take(state.owner, slot)
     # A held row can lie almost within the span of the free ones. One pass of Gram-Schmidt would
     # then magnify their rounding errors at every release; twice is enough.
-    direction, curvature = lax.fori_loop(
+    direction, bent = lax.fori_loop(
         0,
         2,
         lambda _, last: bases.conjugate(state.basis, state.owner == _FREE, last[0], state.hessian),
-        (take(state.basis, slot), jnp.zeros_like(qp.radius)),
+        (take(state.basis, slot), jnp.zeros_like(qp.gradient)),
     )
-    length = dot(direction, direction)
-    convex = curvature > bases.flat(direction, state.noise) * length
-    least = bases.least_curvature(direction, qp.gradient, qp.radius, state.noise) * length
-    wanted = jnp.where(convex, curvature, jnp.maximum(-curvature, least))
+    along = bases.profile(direction, bent, qp.gradient, state.noise, qp.radius)
+    convex, curvature = along.curvature > along.flat, along.curvature * along.squared_length
+    wanted = jnp.where(
+        convex, curvature, jnp.maximum(-curvature, along.least * along.squared_length)
+    )
 
     def stiffen(matrix: Array) -> Array:
         normal = _normal(qp, leaving)
