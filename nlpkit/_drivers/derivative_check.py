@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._drivers.loop import full_precision
+from nlpkit._drivers.loop import own_settings
 from nlpkit._model import differences
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
@@ -96,7 +96,7 @@ def _compare(model: Model, part: str, own: str, data: Data, x: Array) -> tuple[A
         noise = jnp.where(amplification == 0, jnp.inf, noise)  # a fixed variable has no difference
     else:
         reverse = model.graph.can_reverse(model.nodes([part]))
-        with full_precision():
+        with own_settings():
             expected = (jax.jacrev if reverse else jax.jacfwd)(function)(x)
         noise = jnp.zeros_like(expected)
     # An entry near zero is judged beside the others in its row.

@@ -1,5 +1,7 @@
 """The one loop that runs every method."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,9 +16,12 @@ from nlpkit._model.model import Data, Model
 from nlpkit._output.result import History
 
 
-def full_precision() -> Any:
-    """A GPU multiplies float32 matrices in TF32 unless asked otherwise."""
-    return jax.default_matmul_precision("highest")
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """A GPU multiplies float32 matrices in TF32 unless asked otherwise, and users may have
+    forbidden broadcasting, for the sake of their own code."""
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def begin(method: Method, form: StandardForm, start: Start) -> Any:
@@ -46,7 +51,7 @@ def run(
     ticket: Array | None = None,
 ) -> tuple[Solution, History | None]:
     """Solve. `ticket` comes from the `monitor.Listener` that is to hear of each iteration."""
-    with full_precision():
+    with own_settings():
         form = standard_form(model, data, method._derivatives)
         state = begin(method, form, start)
         if history or ticket is not None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._drivers.batch import solve_batch
+from nlpkit._drivers.loop import own_settings
 from nlpkit._drivers.setup import DEFAULT_METHOD, as_single_guess
 from nlpkit._methods.interface import Method
 from nlpkit._model.parameters import as_params
@@ -72,6 +73,7 @@ def multistart(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@own_settings()
 def _spread(variables: Variables, count: int, x: Any, lower: Array, upper: Array, key: Any) -> Any:
     x = jnp.clip(variables.flatten(x), lower, upper)
     size = jnp.maximum(1, jnp.abs(x))

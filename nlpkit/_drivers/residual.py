@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from nlpkit._drivers.loop import full_precision
+from nlpkit._drivers.loop import own_settings
 from nlpkit._model.derivatives import check_differentiable, check_scheme, standard_form
 from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.model import Data, Model
@@ -78,7 +78,7 @@ def residual(
 
 
 def _evaluate(model: Model, what: str, scheme: str, data: Data, x: Array) -> Any:
-    with full_precision():
+    with own_settings():
         form = standard_form(model, data, scheme)
         if what == "limits":
             return form.lo, form.hi

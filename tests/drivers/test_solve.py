@@ -173,3 +173,12 @@ def test_indexing_random_keys_and_constants_in_params():
     np.testing.assert_allclose(
         nk.solve(nk.Problem(minimize=objective), [5, 5, 5], params).x, [1, 0, 1], atol=1e-9
     )
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_user_may_forbid_broadcasting():
+    problem = nk.Problem(minimize=lambda x, r: x[0] * x[1], subject_to=lambda x, r: x @ x <= r)
+    with jax.numpy_rank_promotion("raise"):
+        assert nk.multistart(problem, [1, 1], 2.0, starts=4).best.objective == pytest.approx(-1)
+        best = lambda r: nk.solve_batch(problem, [1, 1], r, in_axes=(None, 0)).objective.sum()
+        np.testing.assert_allclose(jax.grad(best)(np.array([1.0, 2.0])), -0.5)

@@ -81,7 +81,7 @@ def in_lanes(model: Model, method: Method, members: Members, count: Array | int)
     def in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
         def lane(i: Array, *state: Any) -> Any:
             its_data, start = member(i)
-            with loop.full_precision():
+            with loop.own_settings():
                 form = standard_form(model, its_data, method._derivatives)
                 return function(form, *(state or (start,)))
 

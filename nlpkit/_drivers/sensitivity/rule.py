@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._drivers.loop import full_precision
+from nlpkit._drivers.loop import own_settings
 from nlpkit._drivers.sensitivity.dense import Dense
 from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, restricted
 from nlpkit._drivers.sensitivity.matrix_free import MatrixFree
@@ -105,7 +105,7 @@ def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Ans
         f = _objective(setting, gated(defined, data), [only_if(defined, a) for a in at], answer.f)
         return _Answer(graft(answer.f, f, defined, moved), x, r, y, z)
 
-    with full_precision():
+    with own_settings():
         start = jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)])
         smooth = not setting.model.layout.kinks
         point = polish(setting.conditions(fixed), setting.algebra, start, solved, smooth)
@@ -144,10 +144,10 @@ def _root_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[Array
         return jnp.where(unknown, conditions.goals(point.sides)[1] - value, 0)
 
     def solve(product: Any, b: Array) -> Array:
-        with full_precision():  # the transpose is traced later, outside the context below
+        with own_settings():  # the transpose is traced later, outside the context below
             return setting.algebra.solve(point.factors, product, b)
 
-    with full_precision():
+    with own_settings():
         conditions = setting.conditions(data)
         product = conditions.linearize(_complete(conditions, point, w))[1]
         b = jvp(residual, data, tangents[0])[1]
@@ -170,7 +170,7 @@ def _objective_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[
         rows, bounds = _limit(y, form.lo, form.hi), _limit(z, form.lower, form.upper)
         return f - y @ (r - rows) + z @ bounds
 
-    with full_precision():
+    with own_settings():
         return _objective(setting, *primals), jvp(lagrangian, data, tangents[0])[1]
 
 
