@@ -19,6 +19,7 @@ from nlpkit._model.form import ROUNDING, Linearization, StandardForm
 LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
 _FALLING = 0.9  # an error that keeps more of itself in a step has stopped falling
 _SHARE = 1e-3  # of the objective, which is never too little to go on for
+_USUAL_ROUNDING = 0.1  # of the most that is allowed for
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
 
 
@@ -120,5 +121,7 @@ def passes(errors: Errors, state: State, tolerances: Tolerances, stuck: Array) -
     """
     finished = ~state.unfinished
     on_target = (errors.error <= tolerances.target) & (errors.flat | finished | stuck)
-    at_rest = (errors.stopped_falling & finished) | stuck
+    # The allowance for rounding is generous, and one more step usually needs far less of it.
+    snug = (errors.violations <= tolerances.violation + _USUAL_ROUNDING * errors.rounding).all()
+    at_rest = (errors.stopped_falling & finished & snug) | stuck
     return errors.resolved & (on_target | (errors.feasible & errors.stationary & at_rest))
