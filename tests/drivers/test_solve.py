@@ -72,6 +72,7 @@ def test_new_values_neither_trace_nor_compile():
     np.testing.assert_allclose(result.x, [3**0.5, 1])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_over_ten_thousand_solves():
     def used(solves):
         for k in range(solves):

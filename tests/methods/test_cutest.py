@@ -7,10 +7,11 @@ from tests.problems import cutest
 
 pytest.importorskip("sif2jax")
 
+MORE = ["HS55", "HS93", "LOOTSMA", "S316_322", "TENBARS3"]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in MORE]
 
-@pytest.mark.parametrize(
-    "name", ["HS13", "HS55", "HS61", "HS93", "HS106", "LOOTSMA", "S316_322", "TENBARS3", "MAKELA1"]
-)
+
+@pytest.mark.parametrize("name", ["HS13", "HS61", "HS106", "MAKELA1", *SLOW])
 def test_default_settings(name):
     case = cutest.load(name)
     result = nk.solve(case.problem(), case.x0)

@@ -6,9 +6,9 @@ import nlpkit as nk
 from tests.problems.case import FEASIBLE
 from tests.problems.hard import REPORTED, VARIATIONS
 
-# Each problem costs a compilation, so the default run takes every third variation.
+# Each problem costs a compilation, so the default run takes every ninth variation.
 CASES = REPORTED + [
-    pytest.param(case, marks=pytest.mark.slow if k % 3 else ()) for k, case in enumerate(VARIATIONS)
+    pytest.param(case, marks=pytest.mark.slow if k % 9 else ()) for k, case in enumerate(VARIATIONS)
 ]
 
 
