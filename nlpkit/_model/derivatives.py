@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from nlpkit._graph import rounding
+from nlpkit._graph import columns, rounding
 from nlpkit._model import differences
 from nlpkit._model.black_box import BlackBoxError
 from nlpkit._model.form import Fit, FitLinearization, Linearization, Pullback, Sparse, StandardForm
@@ -153,8 +153,7 @@ class _Derivatives:
         model, nodes = self.model, self.model.nodes([*self.sizes])
         if model.boxes or model.has_effects or not model.modes.can_forward(nodes):
             return jnp.zeros(sum(self.sizes.values()), x.dtype)
-        stacked = lambda x: jnp.concatenate(list(self._evaluate(data, self.sizes, x).values()))
-        return rounding.terms(stacked, x)
+        return rounding.terms(functools.partial(self._stacked, data, self.sizes), x)
 
     def linearize(self, data: Data, x: Array, size: Array) -> Linearization:
         linear = data.linear
@@ -165,11 +164,10 @@ class _Derivatives:
         if self.scheme == "exact":
             jacobians |= self._exact(data, x)
         elif self.derived:
-            stacked = lambda found: jnp.concatenate([found[part] for part in self.derived])
             matrix, amplification, truncation = differences.difference(
-                lambda x: stacked(self._evaluate(data, self.derived, x)),
+                functools.partial(self._stacked, data, self.derived),
                 x,
-                stacked(found),
+                jnp.concatenate([found[part] for part in self.derived]),
                 size,
                 (linear.lower, linear.upper),
                 self.scheme,
@@ -208,7 +206,7 @@ class _Derivatives:
         if "hessian" in self.model.functions:
             given = self._evaluate(data, ["hessian"], x)["hessian"]
             return w * self.model.sign * (given + given.T) / 2
-        return jax.jacfwd(lambda x: self.pullback(data, x)[2](w, y))(x)
+        return columns.jacobian(lambda x: self.pullback(data, x)[2](w, y), x)
 
     def has_hessian(self, data: Data) -> bool:
         if "hessian" in self.model.functions:
@@ -233,11 +231,15 @@ class _Derivatives:
                 is_wide = 2 * sum(self.sizes[part] for part in parts) <= x.size
                 reverse = not self.can_forward or (self.can_reverse and is_wide)
                 function = functools.partial(self._evaluate, data, parts)
-                jacobians |= (jax.jacrev if reverse else jax.jacfwd)(function)(x)
+                jacobians |= jax.jacrev(function)(x) if reverse else columns.jacobian(function, x)
         return jacobians
 
     def _evaluate(self, data: Data, parts: Iterable[str], x: Array) -> dict[str, Array]:
         return self.model.evaluate(list(parts), x, data)
+
+    def _stacked(self, data: Data, parts: Iterable[str], x: Array) -> Array:
+        found = self._evaluate(data, parts, x)
+        return jnp.concatenate([found[part] for part in parts])
 
     def _head(self, pieces: dict[str, Array]) -> Array:
         return pieces["objective"][0]

@@ -14,6 +14,7 @@ from nlpkit._runtime.rewrites import faster
 
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # the matrices are small, and a batch has its own threads
+    "xla_cpu_prefer_vector_width": 512,  # bits, where the CPU has them
     # These only lengthen the compilation.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
 }

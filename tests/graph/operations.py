@@ -57,7 +57,10 @@ OPERATIONS = {
         *(jnp.stack([a, b], 1), jnp.hstack([a, b]), jnp.split(a, [2], 1), jnp.unstack(a, axis=1)),
         lax.reshape(a, (10, 2), (1, 0)) + lax.broadcasted_iota(a.dtype, (10, 2), 1),
     ),
-    "padding": lambda a, b: lax.pad(a, b[0, 0], [(1, -2, 1), (-1, 3, 2)]),
+    "padding": lambda a, b: (
+        lax.pad(a, b[0, 0], [(1, -2, 1), (-1, 3, 2)]),
+        lax.pad(jnp.tile(a, (2, 2)), b[0, 0], [(1, 0, 0), (2, 3, 0)]),
+    ),
     "moving slices": lambda a, b: (
         lax.dynamic_slice(a, whole(b[0, :2]), (2, 5)),
         lax.dynamic_update_slice(a, b[:2, :3], whole(b[0, :2])),
@@ -70,6 +73,8 @@ OPERATIONS = {
     "reductions": lambda a, b: (
         *(
             a.sum(0),
+            jnp.stack([a, b]).min(1),
+            jnp.tile(a, (4, 1)).sum(0),
             a.prod(1),
             a.max(),
             a.min(0),

@@ -158,5 +158,5 @@ def curvature_noise(hessian: Array, gradient: Array) -> Array:
     It follows that variable's own entries, since another's may be larger by any factor.
     """
     least = float(jnp.finfo(hessian.dtype).eps) ** 0.75
-    own = jnp.maximum(largest(hessian, axis=0), jnp.abs(gradient))
+    own = jnp.maximum(largest(hessian, axis=1), jnp.abs(gradient))
     return least * jnp.maximum(own, least * jnp.maximum(largest(gradient), least))

@@ -124,7 +124,7 @@ def _padded(qp: QP, guess: Array) -> tuple[QP, Array]:
     """
     n = len(qp.gradient)
     extra = -n % _VECTOR
-    if n < _VECTOR or not 0 < extra <= _MOST_PADDING * n:
+    if not 0 < extra <= _MOST_PADDING * n:
         return qp, guess
     longer = lambda vector, fill=0: jnp.pad(vector, (0, extra), constant_values=fill)
     padded = qp._replace(

@@ -45,6 +45,10 @@ def for_a_kernel(eqn: Any) -> Callable[..., Any] | None:
         sizes = _sizes(a.shape, b.shape, params["dimension_numbers"])
         if 0 in sizes or not _is_plain(*sizes[1:]):
             return functools.partial(_product, params["dimension_numbers"], out)
+    if name in _REDUCERS and _is_across_rows(eqn.invars[0].aval.shape, params["axes"]):
+        return functools.partial(_across_rows, _REDUCERS[name][0], *params["axes"])
+    if name == "pad" and _is_a_frame(eqn.invars[0].aval, params["padding_config"]):
+        return functools.partial(_framed, eqn.outvars[0].aval.shape, params["padding_config"])
     if name in _REDUCERS and _is_long(eqn.invars[0].aval):
         return functools.partial(_reduction, *_REDUCERS[name], params["axes"])
     if name == "concatenate" and eqn.outvars[0].aval.shape >= (_LONG_JOIN,):
@@ -66,13 +70,44 @@ def _joined(*pieces: Array) -> Array:
     whole = jnp.zeros((sum(map(len, pieces)), *pieces[0].shape[1:]), pieces[0].dtype)
     if whole.size == 0:
         return whole
-    start = lax.min((pieces[0].ravel()[0] != 0).astype(np.int32), np.int32(0))
+    start = _hidden_zero(pieces[0])
     for piece in pieces:
         whole = lax.dynamic_update_slice_in_dim(
             whole, piece, start, 0, allow_negative_indices=False
         )
         start += len(piece)
     return whole
+
+
+def _is_across_rows(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+    return len(axes) == 1 and axes[0] < len(shape) - 1 and shape[-1] >= 4 and 0 not in shape
+
+
+def _across_rows(combine: Callable, axis: int, array: Array) -> Array:
+    """A whole row at a time. XLA would go down each column by itself, with no use of vectors."""
+    count = array.shape[axis]
+    if count <= _MOST_TERMS + 2:
+        rows = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(count))
+        return functools.reduce(combine, rows)
+    row = lambda k: lax.dynamic_index_in_dim(array, k, axis, False, allow_negative_indices=False)
+    return lax.fori_loop(1, count, lambda k, total: combine(total, row(k)), row(0))
+
+
+def _is_a_frame(aval: Any, widths: Any) -> bool:
+    is_plain = all(low >= 0 and high >= 0 and not between for low, high, between in widths)
+    return is_plain and aval.ndim > 1 and any(widths[-1]) and aval.size > _MOST_TERMS**2
+
+
+def _framed(shape: tuple[int, ...], widths: Any, array: Array, fill: Array) -> Array:
+    """XLA would ask of every entry whether it is inside."""
+    starts = [_hidden_zero(array) + low for low, _, _ in widths]
+    whole = lax.full(shape, fill)
+    return lax.dynamic_update_slice(whole, array, starts, allow_negative_indices=False)
+
+
+def _hidden_zero(array: Array) -> Array:
+    """An index that XLA cannot foresee, and so cannot turn an update back into what it replaces."""
+    return lax.min((array.ravel()[0] != 0).astype(np.int32), np.int32(0))
 
 
 def _is_long(aval: Any) -> bool:
