@@ -207,6 +207,11 @@ def inner(params: dict[str, Any]) -> list[Any]:
     return found
 
 
+def calls_back(eqn: Any) -> bool:
+    """Whether the user could tell if it ran twice, or in vain."""
+    return bool(eqn.effects) or "callback" in eqn.primitive.name
+
+
 def needed(jaxpr: Any) -> list[Any]:
     """The equations that have an effect or lead to an output."""
     live, kept = {id(atom) for atom in jaxpr.outvars}, []

@@ -88,7 +88,9 @@ def _add_entries(rows: Array, columns: Array, values: Array, x: Array, total: Ar
             lower = put(lower, i, take(lower, i) + value * take(x, j))
             return lower, put(upper, j, take(upper, j) + jnp.where(i == j, 0, value) * take(x, i))
 
-        return jnp.add(*loop(0, np.int32(len(rows)), add, (total, jnp.zeros_like(total))))
+        # A turn of XLA's loop costs as much as an entry, so each turn does several.
+        bounds, halves = (np.int32(0), np.int32(len(rows))), (total, jnp.zeros_like(total))
+        return jnp.add(*lax.fori_loop(*bounds, add, halves, unroll=4))
 
     def at_once(total: Array) -> Array:
         mirrored = jnp.where((rows == columns).reshape(-1, *[1] * (x.ndim - 1)), 0, values)

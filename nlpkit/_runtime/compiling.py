@@ -50,6 +50,8 @@ def compiled(closed: Any, optimization: Optimization) -> Callable[..., Sequence[
             is_rolled = optimization is Optimization.KERNEL
             if kernel := (is_rolled and _rolled(lowered, types)) or _compile(lowered, options):
                 return Kernel(kernel)
+    else:  # between the kernels there are only copies, which are not worth waking a thread for
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     return _compile(plain.lower(*types), options) or plain
 
 

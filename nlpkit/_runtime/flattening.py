@@ -45,7 +45,7 @@ def _operations(closed: Any) -> list[Any]:
 def _is_flat(loop: walk.While) -> bool:
     """Whether its body will hold no loop of unknown length, and may be run in vain."""
     for eqn in _operations(loop.body):
-        if eqn.effects or "callback" in eqn.primitive.name:
+        if walk.calls_back(eqn):
             return False
         if (inner := walk.as_while(eqn)) and not (_is_branch(inner) and _is_short(inner)):
             return False

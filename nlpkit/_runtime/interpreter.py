@@ -51,9 +51,7 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, eqns: Sequence[Any]) -> "Survey":
         found = list(walk.operations(eqns))
-        names = {eqn.primitive.name for eqn in found}
-        calls_back = any(eqn.effects for eqn in eqns) or any("callback" in name for name in names)
-        return cls(calls_back, work.to_compile(len(found)))
+        return cls(any(map(walk.calls_back, found)), work.to_compile(len(found)))
 
 
 class Tiered:

@@ -56,7 +56,7 @@ class Watched(_Stage):
     may_hand_over: bool = False
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("_sparse", "_matrix_free", "_numbers"):
+        if name in ("_dense", "_sparse", "_matrix_free", "_numbers"):
             return getattr(self.inner, name)
         raise AttributeError(name)
 
