@@ -59,7 +59,7 @@ OPERATIONS = {
     ),
     "padding": lambda a, b: (
         lax.pad(a, b[0, 0], [(1, -2, 1), (-1, 3, 2)]),
-        lax.pad(jnp.tile(a, (2, 2)), b[0, 0], [(1, 0, 0), (2, 3, 0)]),
+        lax.pad(jnp.tile(a, (2, 2)), b[0, 0], [(1, 0, 0), (np.int64(2), 3, 0)]),
     ),
     "moving slices": lambda a, b: (
         lax.dynamic_slice(a, whole(b[0, :2]), (2, 5)),
@@ -74,7 +74,7 @@ OPERATIONS = {
         *(
             a.sum(0),
             jnp.stack([a, b]).min(1),
-            jnp.tile(a, (4, 1)).sum(0),
+            jnp.tile(a, (4, 2)).sum(0),
             a.prod(1),
             a.max(),
             a.min(0),

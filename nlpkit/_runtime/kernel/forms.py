@@ -21,6 +21,8 @@ KERNEL = "nlpkit_kernel"  # the primitive of a kernel, which dissolves into one 
 _LIBRARY_REDUCTION = 4096  # numbers; from here on XLA calls its library
 _LONG_JOIN = 512  # rows
 _MOST_TERMS = 8  # outer products that are better summed in one pass
+_MOST_ROWS = 10  # that are better reduced in one pass
+_FEW = 64  # numbers
 
 _REDUCERS = {
     "reduce_sum": (lax.add, 0.0),
@@ -80,13 +82,16 @@ def _joined(*pieces: Array) -> Array:
 
 
 def _is_across_rows(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
-    return len(axes) == 1 and axes[0] < len(shape) - 1 and shape[-1] >= 4 and 0 not in shape
+    """Whether the rows fill a vector, or a wide one if they take a loop."""
+    if len(axes) != 1 or axes[0] == len(shape) - 1 or 0 in shape:
+        return False
+    return shape[-1] >= (4 if shape[axes[0]] <= _MOST_ROWS else 8)
 
 
 def _across_rows(combine: Callable, axis: int, array: Array) -> Array:
     """A whole row at a time. XLA would go down each column by itself, with no use of vectors."""
     count = array.shape[axis]
-    if count <= _MOST_TERMS + 2:
+    if count <= _MOST_ROWS:
         rows = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(count))
         return functools.reduce(combine, rows)
     row = lambda k: lax.dynamic_index_in_dim(array, k, axis, False, allow_negative_indices=False)
@@ -95,12 +100,13 @@ def _across_rows(combine: Callable, axis: int, array: Array) -> Array:
 
 def _is_a_frame(aval: Any, widths: Any) -> bool:
     is_plain = all(low >= 0 and high >= 0 and not between for low, high, between in widths)
-    return is_plain and aval.ndim > 1 and any(widths[-1]) and aval.size > _MOST_TERMS**2
+    is_matrix = aval.ndim > 1 and aval.size > _FEW and jnp.issubdtype(aval.dtype, jnp.floating)
+    return is_plain and is_matrix and any(widths[-1])
 
 
 def _framed(shape: tuple[int, ...], widths: Any, array: Array, fill: Array) -> Array:
     """XLA would ask of every entry whether it is inside."""
-    starts = [_hidden_zero(array) + low for low, _, _ in widths]
+    starts = [_hidden_zero(array) + np.int32(low) for low, _, _ in widths]
     whole = lax.full(shape, fill)
     return lax.dynamic_update_slice(whole, array, starts, allow_negative_indices=False)
 
