@@ -169,8 +169,11 @@ def test_single_precision():
 def test_thousands_of_limits_do_not_add_up_to_a_rough_answer_in_single_precision():
     with jax.enable_x64(False):
         rocket = PROBLEMS["rocket"](400)
-        result = nk.solve(rocket.problem(), rocket.x0)
-    assert result.success and result.objective == pytest.approx(-1.01283, abs=1.5e-4)
+        # The path turns on rounding, so one start would show little.
+        starts = rocket.x0 * (1 + 1e-5 * np.random.default_rng(0).normal(size=(12, len(rocket.x0))))
+        results = nk.solve_batch(rocket.problem(), starts)
+    found = np.asarray(results.objective)[np.asarray(results.success)]
+    assert len(found) >= 9 and found == pytest.approx(-1.01283, abs=1.5e-4)
 
 
 @pytest.mark.parametrize(

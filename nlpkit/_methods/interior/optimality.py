@@ -23,6 +23,7 @@ _FLAT = 1e-6  # of the objective's size
 _OUTGROWN = 1e5  # times a variable's size; for the objective's, its square
 _TRACE = 1e-3  # of mu
 _MOST_COST = 1e-4  # of the objective's size
+_LAG = 3.0  # times mu, for the mean product of a multiplier and its gap
 _AMPLE = 10.0
 _CANCELS = 100.0  # times the objective's steepest slope
 _DEEPER = 1e-3  # mu falls by this factor more, while the aim is met and yet the solve goes on
@@ -57,7 +58,6 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     total = where(total > 0, total, box.unit)
     # Multipliers so large that their rounding hides the tolerance prove nothing.
     is_sharp = form.eps * largest(size * evidence.pull) <= tolerances.optimality * total
-    acceptable = feasible & (sunk | (is_sharp & (errors.loosely <= tolerances.optimality)))
     # Over sizes that are too large, the objective changes by far more than its value.
     total = jnp.clip(_AMPLE * jnp.fmax(abs(at.f), state.height), total / _AMPLE**3, total)
     level, pull = jnp.concatenate([x, at.r]), jnp.concatenate([evidence.residual, evidence.y])
@@ -75,6 +75,14 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     cost = (state.point.z * state.point.gaps).sum() / total
     aim = jnp.maximum(jnp.maximum(gap, violation), cost * tolerances.target / _MOST_COST)
     on_target = aim <= tolerances.target
+    # So do slight residuals. Until both have followed mu down, it is too soon to settle.
+    blur = form.rounding * (abs(evidence.gradient) + evidence.pull + evidence.bends.blur)
+    left = jnp.maximum(abs(evidence.residual) - blur, 0) * jnp.minimum(slack[:n], size)
+    limits = box.is_limit.sum(dtype=total.dtype)
+    allowed = jnp.maximum(_MOST_COST, _LAG * limits * state.mu * box.unit / total)
+    has_followed = jnp.maximum(cost, left.sum() / total) <= allowed
+    is_stationary = is_sharp & has_followed & (errors.loosely <= tolerances.optimality)
+    acceptable = feasible & (sunk | is_stationary)
 
     # A limit that does not hold gets no multiplier. One more step makes room for that if need be.
     holds = box.is_fixed | (force > slack / spans)
@@ -87,7 +95,7 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     z = jnp.where(box.is_fixed[:n], at.slope, z)
 
     infeasibility = where(feasible, 0, jnp.sqrt(errors.violations @ errors.violations))
-    each = jnp.minimum(tolerances.target, _MOST_COST / box.is_limit.sum(dtype=total.dtype))
+    each = jnp.minimum(tolerances.target, _MOST_COST / limits)
     least_mu = each / 10 * jnp.minimum(total / box.unit, 1)
     steepness = largest(size * evidence.gradient) / box.unit
     return Assessment(
