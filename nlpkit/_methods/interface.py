@@ -33,6 +33,13 @@ class Status(enum.IntEnum):
     NOT_FINITE = 5
     STOPPED = 6
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """A result's status is an array, which some versions of Python do not look up."""
+        return (
+            cls(int(value)) if getattr(value, "shape", None) == () and value in list(cls) else None
+        )
+
     def __str__(self) -> str:
         return self.name
 

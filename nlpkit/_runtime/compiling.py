@@ -45,7 +45,7 @@ def compiled(closed: Any, optimization: Optimization) -> Callable[..., Sequence[
     options = _OPTIONS | (_QUICK if optimization is Optimization.QUICK_KERNEL else {})
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
     if optimization is not Optimization.KERNELS:
-        lowered = jax.jit(requested(closed), keep_unused=True).lower(*types)
+        lowered = jax.jit(requested(closed)).lower(*types)
         if may_work(lowered):
             is_rolled = optimization is Optimization.KERNEL
             if kernel := (is_rolled and _rolled(lowered, types)) or _compile(lowered, options):

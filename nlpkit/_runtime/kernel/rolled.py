@@ -30,7 +30,10 @@ class Rolled:
         merged = plain.ParseFromString(plain.SerializeAsString() + entry)
         merged.env_option_overrides = list(options.items())
         # A compiled identity spares the Python that `jax.device_put` runs for each array.
-        self._put = jax.jit(lambda *arrays: arrays).lower(*lowered.in_avals[0]).compile()
+        # A kernel reads all but the empty ones, which JAX has left out. To keep them there would
+        # make JAX 0.12.1 keep the program for ever.
+        read = lambda *arrays: [array for array in arrays if array.size]
+        self._put = jax.jit(read).lower(*lowered.in_avals[0]).compile()
         client = self._device.client
         self._loaded = client.compile_and_load(lowered.as_text(), [self._device], merged)
 
