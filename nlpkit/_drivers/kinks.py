@@ -9,7 +9,7 @@ from nlpkit._drivers.setup import Guess, check_method, settle, settled
 from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.interface import Method
 from nlpkit._methods.interior import InteriorPoint
-from nlpkit._methods.nonsmooth.method import InTurn, Watched
+from nlpkit._methods.nonsmooth.method import Watched
 from nlpkit._methods.sqp.method import can_hold
 from nlpkit._model import kinks
 from nlpkit._model.arrays import namespace
@@ -40,7 +40,7 @@ def arrange(model: Model, data: Data, method: Method | None) -> tuple[Model, Met
         data = data._replace(settings=_aiming_deeper(data.settings))
     staged: Any = Watched(inner, plan) if found else inner
     if can_relieve and not plan.is_complete and not isinstance(inner, AugmentedLagrangian):
-        staged = InTurn(inner, plan)
+        staged = Watched(inner, plan, may_hand_over=True)
     return model, staged, data
 
 

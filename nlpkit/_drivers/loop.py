@@ -16,7 +16,7 @@ from nlpkit._output.result import History
 from nlpkit._runtime.pruning import checkpoint
 from nlpkit._runtime.settings import own_settings
 
-CUT_SHORT = RUNNING - 1  # a first stage that hands over to a second is still `RUNNING`
+CUT_SHORT = RUNNING - 1
 
 
 def form_for(model: Model, method: Method, data: Data) -> Any:

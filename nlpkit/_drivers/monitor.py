@@ -12,7 +12,7 @@ from nlpkit._methods.interface import Progress
 from nlpkit._model.model import Model
 from nlpkit._output.log import log_lines
 from nlpkit._output.result import History, Iterate
-from nlpkit._runtime.relay import Relay, as_words, from_words
+from nlpkit._runtime.relay import NO_TICKET, Relay, as_words, from_words
 
 MOST_HISTORY_ENTRIES = 250_000_000  # 2 GB in float64
 
@@ -91,7 +91,7 @@ def _tell_host(ticket: Array, new: Array, now: Progress, row: History) -> Array:
         stop = np.zeros(counts.shape[:-1], bool)
         for member in np.ndindex(stop.shape):  # the axes that vmap has added
             number, is_new, iteration, evaluations = counts[member].tolist()
-            if is_new:
+            if is_new and number != NO_TICKET:
                 news = member, iteration, evaluations, numbers[member]
                 stop[member] = Relay.of(number).call(LISTENER, *news, failing=True)
         return stop

@@ -12,9 +12,9 @@ from nlpkit._drivers.batch.dispatch import batched_by_vmap
 from nlpkit._drivers.kinks import arrange, for_the_user, widened
 from nlpkit._drivers.manual_axes import call_traced
 from nlpkit._drivers.monitor import LISTENER, UNWATCHED, Watch, check_options, listener
-from nlpkit._drivers.relief import in_stages
 from nlpkit._drivers.sensitivity import differentiable, with_derivatives
 from nlpkit._drivers.setup import Guess, as_single_guess, check_guess, flat_start
+from nlpkit._drivers.stages import Run, in_stages, in_traced_stages
 from nlpkit._methods.interface import Method, Start
 from nlpkit._model.arrays import is_traced, without_derivatives
 from nlpkit._model.model import Data, Model
@@ -115,8 +115,13 @@ def _solve(model: Model, method: Method, watch: Watch, data: Data, start: Start)
 
 
 def _solve_traced(model: Model, method: Method, watch: Watch, data: Data, guess: Guess) -> Result:
-    fixed = jax.lax.stop_gradient((data, flat_start(model, guess)))
-    run = functools.partial(loop.run, model, method, watch=watch)
-    is_kernel = suits_a_kernel(model, method)
-    solution, iterates = (as_kernel(run, *fixed)[0] if is_kernel else run)(*fixed)
+    fixed, start = jax.lax.stop_gradient((data, flat_start(model, guess)))
+
+    def run(stage: Method, data: Data) -> Run:
+        run = functools.partial(loop.run, model, stage, watch=watch)
+        return (as_kernel(run, data, start)[0] if suits_a_kernel(model, stage) else run)(
+            data, start
+        )
+
+    solution, iterates = in_traced_stages(method, fixed, run)
     return package(model, data, with_derivatives(model, method, data, solution), iterates)

@@ -96,6 +96,19 @@ class Solution(NamedTuple):
     kinks: Any = None  # those that x lies on, as bits, if the model has any
 
 
+class Ending(NamedTuple):
+    """What decides whether a solution, or each of a batch, wants a later stage."""
+
+    status: Any
+    f: Any
+    culprit: Any
+    kinks: Any
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Ending":
+        return cls(*(getattr(solution, name) for name in cls._fields))
+
+
 @runtime_checkable
 class Method(Protocol):
     """A hashable bundle of settings, with pure functions over a pytree state.
@@ -105,6 +118,9 @@ class Method(Protocol):
 
     A method that forms no matrix sets `_matrix_free = True`, and its solutions are then
     differentiated without one too. One that sets `_sparse = True` finds `form.sparse`.
+
+    Other methods may be named in `_later`. In turn, each whose `_is_wanted(ending)` holds goes on
+    from the solution so far, which it finds in `data.before`.
     """
 
     def __hash__(self) -> int: ...
@@ -129,6 +145,10 @@ class Method(Protocol):
     def _progress(self, form: StandardForm, state: Any) -> Progress: ...
 
     def _finish(self, form: StandardForm, state: Any) -> Solution: ...
+
+
+def later_stages(method: Method) -> tuple[Any, ...]:
+    return getattr(method, "_later", ())
 
 
 def method_code(method: Method) -> int:

@@ -17,8 +17,8 @@ from nlpkit._drivers import loop
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, flat_start
-from nlpkit._methods.control import choose, take
-from nlpkit._methods.interface import Method, Solution, Start
+from nlpkit._methods.control import choose, rarely, take
+from nlpkit._methods.interface import Ending, Method, Solution, Start, later_stages
 from nlpkit._model.model import Data, Model
 from nlpkit._model.programs import suits_a_kernel
 from nlpkit._output.result import Result, package
@@ -63,12 +63,32 @@ def packaged(model: Model, members: Members, solutions: Solution) -> Result:
 
 def solve_all(model: Model, method: Method, members: Members) -> Result:
     """A whole batch, differentiably, with whichever engine suits it."""
-    solutions = solve(model, method, lax.stop_gradient(members), len(members), Target.of())
+    fixed, target = lax.stop_gradient(members), Target.of()
+    solutions = solve(model, method, fixed, len(members), target)
+    for stage in later_stages(method) if members else ():
+        solutions = _continued(model, stage, fixed, solutions, target)
 
     def one(data: Data, _: Guess, solution: Solution) -> Result:
         return package(model, data, with_derivatives(model, method, data, solution), None)
 
     return members.each(one, solutions)
+
+
+def _continued(
+    model: Model, stage: Any, members: Members, solutions: Solution, target: Target
+) -> Solution:
+    """The members that want this stage are gathered into a batch of their own."""
+    is_wanted, size = stage._is_wanted(Ending.of(solutions)), len(members)
+
+    def go_on(solutions: Solution) -> Solution:
+        (which,) = jnp.nonzero(is_wanted, size=size, fill_value=size)
+        before = jax.tree.map(lambda rows: rows[which], solutions)
+        later = solve(model, stage, members.resumed(which, before), is_wanted.sum(), target)
+        return jax.tree.map(
+            lambda rows, new: rows.at[which].set(new, mode="drop"), solutions, later
+        )
+
+    return rarely(is_wanted.any(), go_on, solutions)
 
 
 def solve(

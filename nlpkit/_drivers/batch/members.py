@@ -7,6 +7,8 @@ from typing import Any
 import jax
 
 from nlpkit._drivers.setup import Guess
+from nlpkit._drivers.stages import resumed
+from nlpkit._methods.interface import Solution
 from nlpkit._model.model import Data
 
 
@@ -39,6 +41,13 @@ class Members:
         """Of the member whose own arrays these are."""
         rows, shared = iter(own), iter(self.shared)
         return jax.tree.unflatten(self.tree, [next(rows if b else shared) for b in self.is_own])
+
+    def resumed(self, which: Any, before: Solution) -> "Members":
+        """Those that `which` lists, each with its solution to go on from."""
+        data, guess = self.inputs([array[which] for array in self.own])
+        own_data, own_guess = self.tree.unflatten(self.is_own)
+        is_own = resumed(own_data, jax.tree.map(lambda _: True, before)), own_guess
+        return Members.of((resumed(data, before), guess), is_own)
 
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(data, guess, *more)` side by side. All of `more` has the batch axis."""

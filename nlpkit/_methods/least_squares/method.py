@@ -4,17 +4,16 @@ Steps that use the residuals' structure do nothing about rows that are degenerat
 Where they fail on a problem with rows, the general SQP goes on, and its verdict stands.
 """
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, rarely, where
-from nlpkit._methods.interface import RUNNING, Progress, Solution, Start, Status
+from nlpkit._methods.control import where
+from nlpkit._methods.interface import Ending, Progress, Solution, Start, Status
 from nlpkit._methods.least_squares import iteration
-from nlpkit._methods.least_squares.state import State, first_state
+from nlpkit._methods.least_squares.state import first_state
 from nlpkit._methods.sqp import SQP
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.entries import PLATEAU
@@ -29,11 +28,16 @@ class LevenbergMarquardt(SQP):
     _name: ClassVar[str] = "SQP (Levenberg-Marquardt)"
 
     _has_kinks: bool = False
+    _has_rows: bool = False
 
     @staticmethod
     def of(method: SQP, model: Model) -> "LevenbergMarquardt":
-        kind = InTurn if model.layout.m else LevenbergMarquardt
-        return kind(**asdict(method), _has_kinks=bool(model.layout.kinks))
+        kinks, rows = bool(model.layout.kinks), bool(model.layout.m)
+        return LevenbergMarquardt(**vars(method), _has_kinks=kinks, _has_rows=rows)
+
+    @property
+    def _later(self) -> tuple["General", ...]:
+        return (General(derivatives=self.derivatives),) if self._has_rows else ()
 
     def _init(self, form: StandardForm, start: Start) -> Any:
         return first_state(form, start)
@@ -60,9 +64,9 @@ class General(SQP):
         return replace(standard_form(model, data, self.derivatives), before=data.before)
 
     @staticmethod
-    def _is_wanted(status: Any, f: Any, culprit: Any) -> Any:
-        has_failed = (status == Status.STALLED) | (status == Status.NOT_FINITE)
-        return has_failed & (culprit != PLATEAU) & (f < jnp.inf)
+    def _is_wanted(ending: Ending) -> Any:
+        has_failed = (ending.status == Status.STALLED) | (ending.status == Status.NOT_FINITE)
+        return has_failed & (ending.culprit != PLATEAU) & (ending.f < jnp.inf)
 
     def _init(self, form: StandardForm, start: Start) -> Any:
         before = form.before
@@ -85,62 +89,3 @@ class General(SQP):
 
     def _spent(self, form: StandardForm) -> Array:
         return jnp.minimum(form.before.iterations + 1, form.settings.iterations)
-
-
-class Stages(NamedTuple):
-    first: State
-    before: Solution
-    second: Any
-    has_turned: Array
-    status: Array
-
-
-@dataclass(frozen=True, kw_only=True)
-class InTurn(LevenbergMarquardt):
-    """Both in one program. A driver that can look at the first one's result runs the `_stages`."""
-
-    @property
-    def _stages(self) -> tuple[LevenbergMarquardt, General]:
-        return LevenbergMarquardt(**asdict(self)), General(derivatives=self.derivatives)
-
-    def _init(self, form: StandardForm, start: Start) -> Any:
-        first, second = self._stages
-        state = first._init(form, start)
-        before = first._finish(form, state)
-        types = jax.eval_shape(lambda: second._init(replace(form, before=before), start))
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types)
-        return Stages(state, before, blank, jnp.bool(False), state.status)
-
-    def _step(self, form: StandardForm, state: Any) -> Any:
-        first, second = self._stages
-        state = rarely(state.has_turned, self._general_step, state, form)
-
-        def step(state: Stages) -> Stages:
-            fit = first._step(form, state.first)
-            before = first._finish(form, fit)
-            turns = (fit.status != RUNNING) & second._is_wanted(
-                before.status, before.f, before.culprit
-            )
-            state = Stages(fit, before, state.second, turns, where(turns, RUNNING, fit.status))
-            return rarely(turns, self._turn, state, form)
-
-        return rarely(~state.has_turned, step, state)
-
-    def _turn(self, state: Stages, form: StandardForm) -> Stages:
-        second: Any = self._stages[1]
-        return state._replace(second=second._init(replace(form, before=state.before), None))
-
-    def _general_step(self, state: Stages, form: StandardForm) -> Stages:
-        second = self._stages[1]._step(replace(form, before=state.before), state.second)
-        return state._replace(second=second, status=second.status)
-
-    def _progress(self, form: StandardForm, state: Any) -> Progress:
-        later = self._stages[1]._progress(replace(form, before=state.before), state.second)
-        return choose(state.has_turned & ~jnp.isnan(later.f), later, state.first.latest)
-
-    def _finish(self, form: StandardForm, state: Any) -> Solution:
-        first, second = self._stages
-        found = first._finish(form, state.first._replace(status=state.status))
-        rest = state.second._replace(status=state.status)
-        later = second._finish(replace(form, before=state.before), rest)
-        return choose(state.has_turned & ~jnp.isnan(later.f), later, found)

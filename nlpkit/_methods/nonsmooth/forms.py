@@ -1,7 +1,7 @@
 """What the wrapper works on: the user's own form, and the one that the wrapped method sees."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class Forms:
         inner = standard_form(model, data, scheme)
         return cls(
             own=inner if base is model else standard_form(base, own, scheme),
-            inner=inner,
+            inner=replace(inner, before=before),
             touched=Partial(functools.partial(_touched, base, plan), own),
             tight=tight,  # type: ignore[arg-type]
             before=before,

@@ -86,12 +86,6 @@ def evaluated(form: StandardForm, own: Solution) -> Solution:
     )
 
 
-def blank(form: StandardForm) -> Solution:
-    x, r, none = jnp.zeros_like(form.lower), jnp.zeros_like(form.lo), jnp.int32(0)
-    zero, size = jnp.zeros((), x.dtype), jnp.ones(form.n + form.m + 1, x.dtype)
-    return Solution(x, zero, r, r, x, zero, none, none, none, none, none, size, none)
-
-
 def pressed(graph: LiftedGraph, lifted: Solution, lower: Array, upper: Array) -> Array:
     """The new variables that their multipliers hold against a piece, and so determine."""
     n, rows = graph.n, len(graph.owners)

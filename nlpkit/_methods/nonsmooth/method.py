@@ -1,17 +1,21 @@
-"""The two stages of a solve with kinks, each as a method, and the two in turn as a third.
-
-A driver that can look at the first stage's result runs the second only where it is needed, and
-so a model whose kinks play no part never waits for it to be traced or compiled.
-"""
+"""The two stages of a solve with kinks, each as a method."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, largest, rarely, where
-from nlpkit._methods.interface import RUNNING, Method, Progress, Solution, Start, Status
+from nlpkit._methods.control import largest, rarely, where
+from nlpkit._methods.interface import (
+    Ending,
+    Method,
+    Progress,
+    Solution,
+    Start,
+    Status,
+    later_stages,
+)
 from nlpkit._methods.nonsmooth import bends, lifting, search, watch
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._methods.nonsmooth.penalty import Oracle
@@ -60,6 +64,15 @@ class Watched(_Stage):
             return getattr(self.inner, name)
         raise AttributeError(name)
 
+    @property
+    def _later(self) -> tuple[_Stage, ...]:
+        own = (replace(self, inner=stage) for stage in later_stages(self.inner))
+        return (*own, *[Relief(self.inner, self.plan)] * self.may_hand_over)
+
+    def _is_wanted(self, ending: Ending) -> Any:
+        inner: Any = self.inner
+        return inner._is_wanted(ending) & ~Relief._is_wanted(ending)
+
     def _init(self, forms: Forms, start: Start) -> watch.State:
         if self.plan.lifted:
             start = lifting.start_from(forms, start, keeps_cold=getattr(self, "_sparse", False))
@@ -102,6 +115,10 @@ class Relief(_Stage):
 
     _resumes: ClassVar[bool] = True
 
+    @staticmethod
+    def _is_wanted(ending: Ending) -> Any:
+        return ending.kinks & ON_KINK > 0
+
     def _init(self, forms: Forms, _: Start) -> search.State:
         return search.first_state(forms.own, self._before(forms)[0])
 
@@ -121,56 +138,6 @@ class Relief(_Stage):
         if self.plan.lifted:
             return lifting.split(forms.before, forms.own.n, forms.own.m)
         return forms.before, None
-
-
-class State(NamedTuple):
-    first: watch.State
-    before: Solution
-    second: search.State
-    has_turned: Array
-    status: Array
-
-
-@dataclass(frozen=True)
-class InTurn(Watched):
-    """Both stages in one program, for where no result can be looked at in between."""
-
-    @property
-    def _stages(self) -> tuple[Watched, Relief]:
-        return Watched(self.inner, self.plan, may_hand_over=True), Relief(self.inner, self.plan)
-
-    def _init(self, forms: Forms, start: Start) -> State:  # type: ignore[override]
-        first, second = self._stages
-        state, before = first._init(forms, start), lifting.blank(forms.inner)
-        idle = second._init(replace(forms, before=before), start)
-        return State(state, before, idle, jnp.bool(False), state.status)
-
-    def _step(self, forms: Forms, state: State) -> State:  # type: ignore[override]
-        (first, second), has_turned = self._stages, state.has_turned
-        state = state._replace(
-            first=rarely(~has_turned, lambda s: first._step(forms, s), state.first),
-            second=rarely(has_turned, lambda s: second._step(forms, s), state.second),
-        )
-
-        def turn(_: Any) -> tuple[Solution, search.State]:
-            before = first._finish(forms, state.first)
-            return before, second._init(replace(forms, before=before), None)  # type: ignore[arg-type]
-
-        turns = ~has_turned & state.first.is_on_kink & (state.first.status != RUNNING)
-        before, later = rarely(turns, turn, (state.before, state.second))
-        status = where(has_turned | turns, later.status, state.first.status)
-        return State(state.first, before, later, has_turned | turns, status)
-
-    def _progress(self, forms: Forms, state: State) -> Progress:  # type: ignore[override]
-        first, second = self._stages
-        later = second._progress(forms, state.second)
-        return choose(state.has_turned, later, first._progress(forms, state.first))
-
-    def _finish(self, forms: Forms, state: State) -> Solution:  # type: ignore[override]
-        first, second = self._stages
-        later = replace(forms, before=state.before), state.second._replace(status=state.status)
-        found = first._finish(forms, state.first._replace(status=state.status))
-        return rarely(state.has_turned, lambda _: second._finish(*later), found)
 
 
 def _with_sites(forms: Forms, found: Solution, is_wanted: Array) -> Solution:
