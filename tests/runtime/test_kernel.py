@@ -71,6 +71,25 @@ def test_whatever_is_asked_for_inside_jit_is_built_and_right(name):
     assert_same(found, jax.jit(OPERATIONS[name])(*arrays))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.uint8, bool])
+def test_long_reductions_inside_jit_are_right_and_not_cut_into_windows(dtype):
+    def reductions(a):
+        bits = [] if a.dtype.kind == "f" else [lax.reduce_and(a, (1,)), lax.reduce_or(a, (1,))]
+        products = a[0] @ a[1], a[:4] @ a[:4].T, a[:4].T @ a[:4]
+        return a.sum(1), a.max(1), a.min(1), a.max(), (a > 0).all(1), *products, *bits
+
+    a = np.random.default_rng(0).integers(0, 6, (6, 50)).astype(float)
+    a[2], a[3] = 7, 0
+    if np.dtype(dtype).kind in "fi":
+        a[4] = -1 - a[4]
+    if np.dtype(dtype).kind == "f":
+        a[5, 40] = np.nan
+    a = a.astype(dtype)
+    executable = jax.jit(as_kernel(reductions, a)[0]).lower(a).compile()
+    assert is_kernel(executable) and "reduce-window" not in executable.as_text()
+    assert_same(executable(a), jax.jit(reductions)(a))
+
+
 def test_arguments_may_be_unused_repeated_constant_or_passed_straight_through():
     def doubled(x, same, unused):
         grown = lax.while_loop(lambda x: x.sum() < 100, lambda x: 2 * x, x)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.interpreters import batching, mlir
 
 from nlpkit._graph import walk
-from nlpkit._runtime.kernel.forms import KERNEL
+from nlpkit._runtime.kernel.forms import KERNEL, for_an_embedded_kernel
 from nlpkit._runtime.kernel.request import requested, will_work
 from nlpkit._runtime.rewrites import faster
 
@@ -47,7 +47,7 @@ def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any) -> Any:
     # XLA's partitioner is not to be trusted with a kernel.
     if getattr(context.module_context.axis_context, "num_devices", None) != 1:
         return mlir.lower_fun(_plain)(context, *values, jaxpr=jaxpr)
-    kernel = requested(walk.rewritten(jaxpr, faster))
+    kernel = requested(walk.rewritten(jaxpr, faster), for_an_embedded_kernel)
     # XLA would move a constant argument inside, and then abort if a copy of it goes unread.
     call = lambda *arrays: kernel(*lax.optimization_barrier(arrays))[0]
     return mlir.lower_fun(call)(context, *values)

@@ -19,15 +19,18 @@ from nlpkit._graph.windows import Windows
 KERNEL = "nlpkit_kernel"  # the primitive of a kernel, which dissolves into one that holds it
 
 _LIBRARY_REDUCTION = 4096  # numbers; from here on XLA calls its library
+_WINDOW = 32  # numbers; by default it cuts a longer axis into windows, and reduces each
 _LONG_JOIN = 512  # rows
 _MOST_TERMS = 8  # outer products that are better summed in one pass
 _MOST_ROWS = 10  # that are better reduced in one pass
-_FEW = 64  # numbers
+_FEW = 64  # numbers; the padding of so few is unrolled, and its tests are then decided at once
 
 _REDUCERS = {
-    "reduce_sum": (lax.add, 0.0),
-    "reduce_max": (lax.max, -np.inf),
-    "reduce_min": (lax.min, np.inf),
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
 }
 SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
@@ -48,17 +51,35 @@ def for_a_kernel(eqn: Any) -> Callable[..., Any] | None:
         if 0 in sizes or not _is_plain(*sizes[1:]):
             return functools.partial(_product, params["dimension_numbers"], out)
     if name in _REDUCERS and _is_across_rows(eqn.invars[0].aval.shape, params["axes"]):
-        return functools.partial(_across_rows, _REDUCERS[name][0], *params["axes"])
+        return functools.partial(_across_rows, _REDUCERS[name], *params["axes"])
     if name == "pad" and _is_a_frame(eqn.invars[0].aval, params["padding_config"]):
         return functools.partial(_framed, eqn.outvars[0].aval.shape, params["padding_config"])
     if name in _REDUCERS and _is_long(eqn.invars[0].aval):
-        return functools.partial(_reduction, *_REDUCERS[name], params["axes"])
+        return functools.partial(_reduction, _REDUCERS[name], params["axes"])
     if name == "concatenate" and eqn.outvars[0].aval.shape >= (_LONG_JOIN,):
         return _joined if eqn.params["dimension"] == 0 and len(eqn.invars) <= _MOST_TERMS else None
     if name == KERNEL:
         return jex.jaxpr_as_fun(params["jaxpr"])
     if name in SCATTERS:
         return functools.partial(_scatter, SCATTERS[name], params)
+    return None
+
+
+def for_an_embedded_kernel(eqn: Any) -> Callable[..., Any] | None:
+    """The same where the cutting of reductions cannot be turned off.
+
+    Windows are slower than the plain loop, and take LLVM far longer to compile.
+    """
+    name, params = eqn.primitive.name, eqn.params
+    if form := for_a_kernel(eqn):
+        return form
+    if name in _REDUCERS and _is_cut(eqn.invars[0].aval, params["axes"]):
+        return functools.partial(_reduction, _REDUCERS[name], params["axes"])
+    if name == "dot_general":
+        a, b, out = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
+        _, m, k, n = _sizes(a.shape, b.shape, params["dimension_numbers"])
+        if m == n == 1 and k > _WINDOW:
+            return functools.partial(_product, params["dimension_numbers"], out)
     return None
 
 
@@ -116,6 +137,10 @@ def _hidden_zero(array: Array) -> Array:
     return lax.min((array.ravel()[0] != 0).astype(np.int32), np.int32(0))
 
 
+def _is_cut(aval: Any, axes: tuple[int, ...]) -> bool:
+    return aval.size > 0 and aval.dtype.kind != "c" and any(aval.shape[k] > _WINDOW for k in axes)
+
+
 def _is_long(aval: Any) -> bool:
     return aval.size >= _LIBRARY_REDUCTION and jnp.issubdtype(aval.dtype, jnp.floating)
 
@@ -143,13 +168,13 @@ def _product(numbers: Any, out: Any, a: Array, b: Array) -> Array:
     a = a.transpose(*a_batch, *a_rest, *a_summed).reshape(batch, m, k).astype(out.dtype)
     b = b.transpose(*b_batch, *b_summed, *b_rest).reshape(batch, k, n).astype(out.dtype)
     if m == n == 1:
-        return (a[:, 0] * b[..., 0]).sum(axis=1).reshape(out.shape)
+        return (a[:, 0] * b[..., 0]).sum(axis=1, dtype=out.dtype).reshape(out.shape)
     if n < min(m, _MOST_TERMS) and k > _MOST_TERMS:  # rows that short would not fill a vector
         turned = _by_rows(b.mT, a.mT)
         return turned.reshape(batch, n, m).mT.reshape(out.shape)
     if k <= _MOST_TERMS:
         terms = (a[:, :, i, None] * b[:, None, i] for i in range(k))
-        return functools.reduce(lax.add, terms).reshape(out.shape)
+        return functools.reduce(jnp.add, terms).reshape(out.shape)
     return _by_rows(a, b).reshape(out.shape)
 
 
@@ -159,10 +184,22 @@ def _by_rows(a: Array, b: Array) -> Array:
     return product((a[0], b[0])) if len(a) == 1 else lax.map(product, (a, b))
 
 
-def _reduction(combine: Callable, identity: float, axes: Any, array: Array) -> Array:
-    """With a step that the library does not recognise."""
-    step = lambda a, b: lax.select(b != b, b, combine(a, b))
-    return lax.reduce(array, array.dtype.type(identity), step, axes)
+def _reduction(combine: Callable, axes: Any, array: Array) -> Array:
+    """Beside an idle one, since XLA leaves a reduction of two arrays as one plain loop."""
+    step = lambda a, b: (combine(a[0], b[0]), a[1] | b[1])
+    start = _identity(combine, array.dtype), np.int32(0)
+    found, idle = lax.reduce((array, lax.full(array.shape, start[1])), start, step, axes)
+    return lax.select(idle == 0, found, lax.full_like(found, 0))  # or the idle one is dropped
+
+
+def _identity(combine: Callable, dtype: np.dtype) -> Any:
+    zero = np.zeros((), dtype)
+    if combine in (lax.add, lax.bitwise_or):
+        return zero
+    if combine is lax.bitwise_and or dtype.kind == "b":
+        return zero if combine is lax.max else ~zero
+    limits = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
+    return np.array(limits[combine is lax.min], dtype)
 
 
 def _scatter(

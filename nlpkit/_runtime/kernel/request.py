@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nlpkit._graph import walk
-from nlpkit._runtime.kernel.forms import KERNEL, SCATTERS, for_a_kernel
+from nlpkit._runtime.kernel.forms import KERNEL, SCATTERS, for_a_kernel, for_an_embedded_kernel
 
 # What has been seen to work inside a kernel. The rest needs LAPACK, Python or XLA's runtime, or is
 # untried.
@@ -42,9 +42,9 @@ _NEEDS_THE_RUNTIME = re.compile(
 )
 
 
-def requested(closed: Any) -> Callable[..., Sequence[Any]]:
+def requested(closed: Any, forms: walk.Rule = for_a_kernel) -> Callable[..., Sequence[Any]]:
     """The jaxpr as a function, whose call asks to be a kernel."""
-    function = jex.jaxpr_as_fun(walk.rewritten(closed, for_a_kernel))
+    function = jex.jaxpr_as_fun(walk.rewritten(closed, forms))
     is_given = [aval.size > 0 for aval in closed.in_avals]
 
     @jax.jit
@@ -93,7 +93,9 @@ def _is_honoured() -> bool:
     types = jax.ShapeDtypeStruct((64, 64), np.float32), jax.ShapeDtypeStruct((2,), np.int32)
     try:
         with jax.core.eval_context():
-            lowered = jax.jit(requested(jax.make_jaxpr(probe)(*types))).lower(*types)
+            lowered = jax.jit(
+                requested(jax.make_jaxpr(probe)(*types), for_an_embedded_kernel)
+            ).lower(*types)
             return is_kernel(lowered.compile())
     except Exception:  # the hint may go in any way at all
         return False
