@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from nlpkit._graph import walk
 
-_VECTOR = 8  # numbers
+VECTOR = 8  # numbers in one of the CPU's
 _LARGEST_CONSTANT = 128  # a small identity is read faster than it is computed
 
 _ELEMENTWISE = {*"add add_any sub mul div neg select_n convert_element_type copy".split()}
@@ -26,16 +26,20 @@ def jacobian(function: Callable[[Array], Any], x: Array) -> Any:
     """`jax.jacfwd(function)(x)`, for a vector x."""
     along = lambda tangent: jax.jvp(function, (x,), (tangent,))[1]
     closed, shapes = jax.make_jaxpr(along, return_shape=True)(x)
-    n, eye = len(x), np.eye if len(x) <= _LARGEST_CONSTANT else jnp.eye
+    n = len(x)
     (moving := _Moving()).run(closed, [True])
     if moving.is_mixed:
-        outputs = jax.vmap(jex.jaxpr_as_fun(closed), out_axes=-1)(eye(n, dtype=x.dtype))
+        outputs = jax.vmap(jex.jaxpr_as_fun(closed), out_axes=-1)(identity(n, n, x.dtype))
     else:
         # Tangents of zero make up a whole number of the CPU's vectors.
-        walker = _Walker(n + -n % min(_VECTOR, 1 << (n - 1).bit_length()))
-        found = walker.run(closed, [_Columns(eye(n, walker.width, dtype=x.dtype))])
+        walker = _Walker(n + -n % min(VECTOR, 1 << (n - 1).bit_length()))
+        found = walker.run(closed, [_Columns(identity(n, walker.width, x.dtype))])
         outputs = [walker.spread(value)[..., :n] for value in found]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def identity(rows: int, columns: int, dtype: np.dtype) -> Any:
+    return (np if rows <= _LARGEST_CONSTANT else jnp).eye(rows, columns, dtype=dtype)
 
 
 class _Moving(walk.Walker):
@@ -106,13 +110,7 @@ class _Walker(walk.Replay):
                 _Columns(self.spread(v)) if m else v for v, m in zip(values, moves, strict=False)
             ]
 
-        def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = alike(self.run(scan.body, [*consts, *carry, *slices]))
-            return outputs[: scan.carry], outputs[scan.carry :]
-
-        unroll = eqn.params["unroll"]
-        carry, arrays = lax.scan(step, alike(carry), arrays, scan.length, scan.reverse, unroll)
-        return [*carry, *arrays]
+        return self.scanned(eqn, scan, [*consts, *alike(carry), *arrays], alike)
 
     loop, branch = walk.Walker.loop, walk.Walker.branch
 

@@ -135,10 +135,14 @@ class Replay(Walker):
         return value
 
     def scan(self, eqn: Any, scan: Scan, inputs: list[Any]) -> Sequence[Any]:
+        return self.scanned(eqn, scan, inputs, list)
+
+    def scanned(self, eqn: Any, scan: Scan, inputs: list[Any], typed: Callable) -> Sequence[Any]:
+        """With `typed` applied to the outputs of each step, so that they match its carry."""
         consts, carry, arrays = scan.split(inputs)
 
         def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = self.run(scan.body, [*consts, *carry, *slices])
+            outputs = typed(self.run(scan.body, [*consts, *carry, *slices]))
             return outputs[: scan.carry], outputs[scan.carry :]
 
         unroll = eqn.params["unroll"]

@@ -12,9 +12,8 @@ from tests.graph.test_sparsity import EXACT, SOUND, N, shooting
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 X = np.random.default_rng(0).uniform(0.5, 1.5, N)
-FUNCTIONS = {
-    name: f for name, f in (EXACT | SOUND).items() if name not in ("CSR", "COO")
-}  # no vmap
+# JAX cannot map a product with these sparse matrices over the tangents.
+FUNCTIONS = {name: f for name, f in (EXACT | SOUND).items() if name not in ("CSR", "COO")}
 FUNCTIONS["batched product"] = lambda x: jnp.einsum(
     "bik,jkb->ijb", x.reshape(2, 3, 2), jnp.sin(x.reshape(3, 2, 2))
 )

@@ -76,8 +76,9 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     aim = jnp.maximum(jnp.maximum(gap, violation), cost * tolerances.target / _MOST_COST)
     on_target = aim <= tolerances.target
     # So do slight residuals. Until both have followed mu down, it is too soon to settle.
-    blur = form.rounding * (abs(evidence.gradient) + evidence.pull + evidence.bends.blur)
-    left = jnp.maximum(abs(evidence.residual) - blur, 0) * jnp.minimum(slack[:n], size)
+    left = jnp.maximum(abs(evidence.residual) - evidence.blur(form), 0) * jnp.minimum(
+        slack[:n], size
+    )
     limits = box.is_limit.sum(dtype=total.dtype)
     allowed = jnp.maximum(_MOST_COST, _LAG * limits * state.mu * box.unit / total)
     has_followed = jnp.maximum(cost, left.sum() / total) <= allowed

@@ -16,7 +16,7 @@ from nlpkit._model.form import Expansion, StandardForm
 _WEIGHT = 1e3  # the largest multiplier at first, like the paper's rho
 _ENOUGH = 0.9  # the share of the violation that may be left
 _STATIONARY = 1e-6  # the slope of the violation, as a share of its weight
-_MOST_BLUR = 1e-3
+_MOST_BLUR = 1e-3  # or rounding alone would make any slight violation look stationary
 
 
 def norm(box: Box, point: Iterate) -> Array:

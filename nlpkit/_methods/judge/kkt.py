@@ -41,6 +41,10 @@ class Evidence(NamedTuple):
     hidden: Array  # `form.terms(x)`, or zeros until that is needed
     doubt: Array | None = None  # the error of differences in the residual
 
+    def blur(self, form: StandardForm) -> Array:
+        """The rounding in the residual."""
+        return form.rounding * (jnp.abs(self.gradient) + self.pull + self.bends.blur)
+
 
 class Errors(NamedTuple):
     z: Array  # the bounds' multipliers
@@ -93,7 +97,7 @@ def measure(form: StandardForm, at: Evidence, tolerances: Tolerances) -> Errors:
         form.rounding * jnp.minimum(scale, jnp.abs(at.f) + largest(size * slopes)) / size / length
     )
     # One variable's rounding may blur another, but not so much that it hardly matters.
-    blur = form.rounding * (slopes + at.pull + bends.blur)
+    blur = at.blur(form)
     clear = resolution * (forces + bends.stiffness * jnp.maximum(jnp.abs(x), size))
 
     # Complementarity: a multiplier times its slack is what the objective could still lose.

@@ -20,13 +20,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlpkit._graph.columns import VECTOR
 from nlpkit._methods.control import largest, put, rarely, take, where, where_largest
 from nlpkit._methods.qp import basis as bases
 from nlpkit._methods.qp.start import FREE, QP, State, factorize, onto_limits, pick
 from nlpkit._runtime.interpreter import separable
 
 _LARGE = 100  # variables; the QP is then most of a solve, and may be compiled alone
-_VECTOR = 8  # numbers
 _MOST_PADDING = 0.2  # of the variables; more costs what it saves
 
 
@@ -88,7 +88,7 @@ def _padded(qp: QP, guess: Array) -> tuple[QP, Array]:
     XLA multiplies by a matrix of 32 columns two or three times faster than by one of 30.
     """
     n = len(qp.gradient)
-    extra = -n % _VECTOR
+    extra = -n % VECTOR
     if not 0 < extra <= _MOST_PADDING * n:
         return qp, guess
     longer = lambda vector, fill=0: jnp.pad(vector, (0, extra), constant_values=fill)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlpkit._graph.columns import identity
 from nlpkit._methods.control import put, rarely, take, where, where_largest
 from nlpkit._methods.qp import basis as bases
 
 FREE = -1
-_LARGEST_CONSTANT = 128  # a small identity is copied faster than it is computed
 _PUSH = 0.4  # radii
 
 
@@ -54,7 +54,7 @@ def factorize(qp: QP, guess: Array, accuracy: float | Array) -> State:
     wanted = is_equality | ((sides > 0) & (qp.lo > -jnp.inf)) | ((sides < 0) & (qp.hi < jnp.inf))
 
     # The identity already has a row for every bound.
-    basis = (np if n <= _LARGEST_CONSTANT else jnp).eye(n, dtype=qp.gradient.dtype)
+    basis = identity(n, n, qp.gradient.dtype)
     owner = where(wanted[m:], m + jnp.arange(n, dtype=jnp.int32), FREE)
 
     def hold_next(carry: Any) -> Any:
