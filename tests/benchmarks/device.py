@@ -47,7 +47,8 @@ if __name__ == "__main__":
     )
     print(f"{'Workload':11}{'Device':24} Bits    Solves/s  Successes  Verified First call")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        beside = [(True, "cpu")] if pool.apply(jax.default_backend) != "cpu" else []
         for name in arguments.workloads:
-            for x64, platform in ((True, "cpu"), (True, None), (False, None)):
+            for x64, platform in (*beside, (True, None), (False, None)):
                 print(pool.apply(row, (name, arguments.members, x64, platform)), flush=True)
     sys.exit(checks.returncode)
