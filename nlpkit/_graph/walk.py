@@ -236,8 +236,13 @@ def rewritten(value: Any, rule: Rule, done: Any = None) -> Any:
         return value.replace(eqns=[_replaced(eqn, rule, done) for eqn in value.eqns])
     if isinstance(value, jex.ClosedJaxpr):
         return value.replace(jaxpr=rewritten(value.jaxpr, rule, done))
+    return each_jaxpr(lambda part: rewritten(part, rule, done), value)
+
+
+def each_jaxpr(change: Callable[[Any], Any], value: Any) -> Any:
+    """A parameter with each part changed, if it is a tuple of jaxprs such as a `cond` has."""
     if isinstance(value, tuple) and any(map(is_jaxpr, value)):
-        parts = [rewritten(part, rule, done) for part in value]
+        parts = list(map(change, value))
         return value._make(parts) if hasattr(value, "_make") else tuple(parts)
     return value
 

@@ -8,7 +8,8 @@ import jax
 import jax.extend.core as jex
 
 from nlpkit._graph import walk
-from nlpkit._runtime.kernel.request import NUMBERS, may_work, requested
+from nlpkit._runtime.kernel.constants import NUMBERS
+from nlpkit._runtime.kernel.request import may_work, requested
 from nlpkit._runtime.kernel.rolled import Rolled
 from nlpkit._runtime.rewrites import faster
 
@@ -61,7 +62,7 @@ def _rolled(lowered: jax.stages.Lowered, types: list[Any]) -> Rolled | None:
     if any(map(jax.config.values.get, settings)) or not all(t.dtype in NUMBERS for t in types):
         return None
     try:
-        return Rolled(lowered, _OPTIONS)
+        return Rolled(lowered, types, _OPTIONS)
     except Exception:  # the backend's interface may change in any way at all
         return None
 

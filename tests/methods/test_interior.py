@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 
@@ -192,7 +193,7 @@ def test_a_bad_member_does_not_sink_a_batch(how):
 
 def test_the_derivative_of_a_projection_averages_over_each_pool():
     solution = lambda p: nk.solve(ISOTONIC, START, p, method=METHOD).x
-    expected = sp.block_diag([0, np.full((2, 2), 0.5), np.full((2, 2), 0.5), 1, 0]).toarray()
+    expected = block_diag(0, np.full((2, 2), 0.5), np.full((2, 2), 0.5), 1, 0)
     np.testing.assert_allclose(jax.jacrev(solution)(TARGET), expected, atol=1e-7)
 
 

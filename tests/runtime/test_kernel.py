@@ -142,9 +142,11 @@ def test_problems_without_constraint_rows_on_which_xla_has_aborted(tier):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-def test_a_kernel_for_long_vectors_is_compiled_with_rolled_loops():
+def test_a_kernel_with_large_constants_is_compiled_with_rolled_loops():
+    inner = jax.jit(lambda x: x @ (4 * np.eye(40)))
+
     def doubled(x, empty, count):
-        return lax.fori_loop(0, count, lambda _, x: 2 * x + empty.sum(), x)
+        return lax.fori_loop(0, count, lambda _, x: inner(x) @ (np.eye(40) / 2) + empty.sum(), x)
 
     arguments = np.ones(40), np.zeros(0), np.int32(3)
     jax.config.update("jax_disable_most_optimizations", False)  # the fixture puts it back

@@ -14,6 +14,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nlpkit._graph import walk
+from nlpkit._runtime.kernel.constants import NUMBERS, inlined
 from nlpkit._runtime.kernel.forms import KERNEL, SCATTERS, for_a_kernel, for_an_embedded_kernel
 
 # What has been seen to work inside a kernel. The rest needs LAPACK, Python or XLA's runtime, or is
@@ -34,7 +35,6 @@ _KNOWN = {
     *SCATTERS,
     KERNEL,
 }
-NUMBERS = {np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()}
 
 _NEEDS_THE_RUNTIME = re.compile(
     r"stablehlo\.(custom_call|sort|fft|rng|triangular_solve|cholesky|optimization_barrier|conv[^e])"
@@ -44,7 +44,7 @@ _NEEDS_THE_RUNTIME = re.compile(
 
 def requested(closed: Any, forms: walk.Rule = for_a_kernel) -> Callable[..., Sequence[Any]]:
     """The jaxpr as a function, whose call asks to be a kernel."""
-    function = jex.jaxpr_as_fun(walk.rewritten(closed, forms))
+    function = jex.jaxpr_as_fun(inlined(walk.rewritten(closed, forms)))
     is_given = [aval.size > 0 for aval in closed.in_avals]
 
     @jax.jit

@@ -21,7 +21,9 @@ _KEY = b"xla_cpu_disable_loop_unrolling"
 class Rolled:
     """Like the `jax.stages.Compiled` of a kernel, for arrays on the host or the first device."""
 
-    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any]) -> None:
+    def __init__(
+        self, lowered: jax.stages.Lowered, types: list[Any], options: dict[str, Any]
+    ) -> None:
         self._device, self._tree = jax.local_devices()[0], lowered.out_tree
         plain = jax.extend.backend.get_compile_options(1, 1, [[self._device]])
         entry = _KEY
@@ -33,7 +35,10 @@ class Rolled:
         # A kernel reads all but the empty ones, which JAX has left out. To keep them there would
         # make JAX 0.12.1 keep the program for ever.
         read = lambda *arrays: [array for array in arrays if array.size]
-        self._put = jax.jit(read).lower(*lowered.in_avals[0]).compile()
+        module: Any = lowered.compiler_ir()
+        if len(module.body.operations[0].arguments) != len(read(*types)):
+            raise NotImplementedError("JAX has given the program arguments of its own.")
+        self._put = jax.jit(read).lower(*types).compile()
         client = self._device.client
         self._loaded = client.compile_and_load(lowered.as_text(), [self._device], merged)
 
