@@ -13,6 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import nlpkit as nk
+from tests.benchmarks import large
 
 METHOD = nk.AugmentedLagrangian()
 # These programs run for moments, so compiling is the whole cost.
@@ -145,6 +146,19 @@ def test_as_many_constraints_as_variables(seed):
     assert result.success and (np.asarray(result.x)[x == 0] == 0).all()
     assert_allclose(result.x, x, atol=1e-5)
     assert_allclose(N * result.multipliers["subject_to"], y, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_thirty_times_the_rows_take_under_three_times_the_evaluations():
+    """Among so many, a row's norm that is estimated from too few probes is somewhere far off."""
+    counts = []
+    for n in (1000, 30_000):
+        problem, params, x = large.chain(n, np.random.default_rng(0))
+        result = solver(problem)(np.full(n, 0.5), params)
+        assert result.success
+        assert_allclose(result.x, x, atol=1e-6)
+        counts.append(int(result.evaluations))
+    assert counts[1] < min(3 * counts[0], 1000)
 
 
 def test_neither_the_solve_nor_its_derivative_forms_a_matrix():

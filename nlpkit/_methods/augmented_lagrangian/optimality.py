@@ -16,7 +16,7 @@ from nlpkit._model.form import StandardForm
 
 EVALUATIONS = 2  # that `examine` makes
 
-_PROBES = 8
+_PROBES = 8  # where a rough norm will do
 _LAST_PLACES = 2
 _SLIGHT = 1e-4
 
@@ -85,7 +85,9 @@ def examine(
     is_all = jnp.abs(f) <= (_LAST_PLACES * form.eps) ** 2 * (blur @ jnp.abs(x))
     fall = course.after(f).travel
     is_all &= (jnp.abs(f) < _SLIGHT * fall) | (fall <= jnp.abs(f))
-    rows, spans = across(where(movable, size, 0)), across(jnp.abs(x))
+    # These set the penalties, where one row that seems slight by chance would slow every step.
+    rows = row_norms(lambda v: product(v)[0], where(movable, size, 0))
+    spans = across(jnp.abs(x))
     evidence = kkt.Evidence(
         x=x,
         size=size,
