@@ -23,7 +23,7 @@ from nlpkit._model.prepare import check_start, looking_again, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted, program, suits_a_kernel
 from nlpkit._output.result import Iterate, Result, package
-from nlpkit._runtime.kernel.embedded import as_kernel
+from nlpkit._runtime.kernel.embedded import solved
 from nlpkit._runtime.program import is_at_home
 from nlpkit._runtime.relay import relayed
 
@@ -102,11 +102,11 @@ def _run(model: Model, method: Method, watch: Watch, data: Data, guess: Guess) -
 
 def _at_home(model: Model, method: Method, watch: Watch, data: Data, start: Start) -> Result:
     """What is compiled leaves out the mishaps not yet met. A second program has them all."""
-    many = hasattr(method, "_resumes")  # a second stage takes as many steps as many a solve
-    result = program(_solve, model, method, watch, many=many, prunes=True)(data, start)
+    is_long = hasattr(method, "_resumes")  # a second stage takes as many steps as many a solve
+    result = program(_solve, model, method, watch, is_long=is_long, prunes=True)(data, start)
     if int(np.asarray(vars(result)["status"])) != loop.CUT_SHORT:
         return result
-    return program(_solve, model, method, watch, many=many)(data, start)
+    return program(_solve, model, method, watch, is_long=is_long)(data, start)
 
 
 def _solve(model: Model, method: Method, watch: Watch, data: Data, start: Start) -> Result:
@@ -117,11 +117,9 @@ def _solve(model: Model, method: Method, watch: Watch, data: Data, start: Start)
 def _solve_traced(model: Model, method: Method, watch: Watch, data: Data, guess: Guess) -> Result:
     fixed, start = jax.lax.stop_gradient((data, flat_start(model, guess)))
 
-    def run(stage: Method, data: Data) -> Run:
+    def run_stage(stage: Method, data: Data) -> Run:
         run = functools.partial(loop.run, model, stage, watch=watch)
-        return (as_kernel(run, data, start)[0] if suits_a_kernel(model, stage) else run)(
-            data, start
-        )
+        return solved(run, data, start) if suits_a_kernel(model, stage) else run(data, start)
 
-    solution, iterates = in_traced_stages(method, fixed, run)
+    solution, iterates = in_traced_stages(method, fixed, run_stage)
     return package(model, data, with_derivatives(model, method, data, solution), iterates)

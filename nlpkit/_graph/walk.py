@@ -52,6 +52,16 @@ class While(NamedTuple):
         """The consts of the test, those of the body, and the carry."""
         return _split(inputs, self.test_consts, self.body_consts)
 
+    @property
+    def is_branch(self) -> bool:
+        """Whether its condition is a flag that the first turn clears."""
+        (condition,) = self.test.jaxpr.outvars
+        flags = self.test.jaxpr.invars[self.test_consts :]
+        if not flags or condition is not flags[0]:
+            return False
+        flag = self.body.jaxpr.outvars[0]
+        return isinstance(flag, jex.Literal) and not flag.val
+
 
 def _split(items: Sequence[Any], first: int, second: int) -> tuple[list[Any], list[Any], list[Any]]:
     return list(items[:first]), list(items[first : first + second]), list(items[first + second :])

@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from nlpkit._model.model import Data, Model
+from nlpkit._runtime.batch_program import BatchProgram
 from nlpkit._runtime.compiling import Optimization
 from nlpkit._runtime.program import Program, is_at_home
 from nlpkit._runtime.relay import relayed
 from nlpkit._runtime.store import programs
+
+P = TypeVar("P", bound=Program)
 
 # Past this many numbers in one array, arithmetic outweighs dispatch, and XLA's threads and
 # libraries, which a kernel cannot use, pay off.
@@ -45,31 +48,44 @@ def program(
     function: Callable[..., Any],
     model: Model,
     *static: Any,
-    many: bool = False,
+    is_long: bool = False,
     prunes: bool = False,
-    quick: bool = False,
 ) -> Program:
-    """The same for arrays that are at home.
+    """The same for arrays that are at home. `is_long` says that one call is the work of many."""
+    is_quick = not is_long and model.largest <= _TINY_ARRAY
+    return _kept(Program, function, model, static, is_quick, prunes)
 
-    `many` says that one call solves many problems, and `quick` that speed hardly matters.
-    """
 
-    def make() -> Program:
+def batch_program(
+    function: Callable[..., Any], model: Model, *static: Any, prunes: bool
+) -> BatchProgram:
+    """One that does not prune is for a few members, so its speed hardly matters."""
+    return _kept(BatchProgram, function, model, static, not prunes, prunes)
+
+
+def _kept(
+    kind: type[P],
+    function: Callable[..., Any],
+    model: Model,
+    static: tuple,
+    is_quick: bool,
+    prunes: bool,
+) -> P:
+    def make() -> P:
         in_pieces = _is_sparse(static) and jax.default_backend() == "cpu"
         optimization = Optimization.KERNELS if in_pieces else Optimization.PLAIN
         is_dense = any(getattr(part, "_dense", False) for part in static)
         if is_dense and model.largest > _LARGEST_ARRAY:
             optimization = Optimization.LARGE
         if suits_a_kernel(model, *static):
-            is_tiny = quick or (not many and model.largest <= _TINY_ARRAY)
-            optimization = Optimization.QUICK_KERNEL if is_tiny else Optimization.KERNEL
+            optimization = Optimization.QUICK_KERNEL if is_quick else Optimization.KERNEL
         defers = not model.has_effects
         at_once = _is_sparse(static) and model.largest > _LARGEST_ARRAY
         at_once |= is_dense and model.largest > _HUGE_ARRAY
         bound = functools.partial(function, model, *static)
-        return Program(bound, optimization, defers, at_once, prunes)
+        return kind(bound, optimization, defers, at_once, prunes)
 
-    return programs.keep((Program, function, model, *static, many, prunes, quick), make)
+    return programs.keep((kind, function, model, *static, is_quick, prunes), make)
 
 
 def evaluate(function: Callable[..., Any], model: Model, data: Data, x: Any, *static: Any) -> Any:

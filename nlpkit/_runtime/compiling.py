@@ -1,5 +1,6 @@
 """Compiling a jaxpr that is a whole program, where a refusal can be met with a second try."""
 
+import contextlib
 import enum
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,9 @@ from nlpkit._graph import walk
 from nlpkit._runtime.kernel.constants import NUMBERS
 from nlpkit._runtime.kernel.request import may_work, requested
 from nlpkit._runtime.kernel.rolled import Rolled
+from nlpkit._runtime.machine.handler import Handler
+from nlpkit._runtime.machine.nodes import Unsupported
+from nlpkit._runtime.machine.routine import Routine, may_compile
 from nlpkit._runtime.rewrites import faster
 
 _OPTIONS: dict[str, Any] = {
@@ -37,7 +41,30 @@ _QUICK: dict[str, Any] = {
 }
 
 
+_KERNELS = Optimization.KERNEL, Optimization.QUICK_KERNEL
+_ROUTINE_COST = 0.6
+
+
+def relative_cost(closed: Any, optimization: Optimization) -> float:
+    return _ROUTINE_COST if optimization in _KERNELS and may_compile(closed) else optimization.value
+
+
+def routine(closed: Any, optimization: Optimization, is_own: Sequence[bool]) -> Routine | None:
+    """Our own code, where a kernel is wanted and it can be had."""
+    if optimization in _KERNELS and may_compile(closed):
+        with contextlib.suppress(Unsupported), jax.core.eval_context():
+            return Routine(closed, is_own)
+    return None
+
+
 def compiled(closed: Any, optimization: Optimization) -> Callable[..., Sequence[Any]]:
+    if code := routine(closed, optimization, [False] * len(closed.in_avals)):
+        with contextlib.suppress(Unsupported):
+            return Handler(code, closed.out_avals).while_held()
+    return by_xla(closed, optimization)
+
+
+def by_xla(closed: Any, optimization: Optimization) -> Callable[..., Sequence[Any]]:
     if jax.default_backend() == "cpu":
         closed = walk.rewritten(closed, faster)
     plain = jax.jit(jex.jaxpr_as_fun(closed))

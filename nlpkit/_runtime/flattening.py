@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core as jex
 from jax import lax
 
 from nlpkit._graph import walk
@@ -29,13 +28,6 @@ def flattened(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def _is_branch(loop: walk.While) -> bool:
-    """Whether its condition is a flag that the first turn clears."""
-    flag, (condition,) = loop.body.jaxpr.outvars[0], loop.test.jaxpr.outvars
-    is_read = condition is loop.test.jaxpr.invars[loop.test_consts]
-    return is_read and isinstance(flag, jex.Literal) and not flag.val
-
-
 def _operations(closed: Any) -> list[Any]:
     found = list(walk.operations(closed.eqns))
     later = [eqn.params["branch"].closed for eqn in found if eqn.primitive is deferred_p]
@@ -47,7 +39,7 @@ def _is_flat(loop: walk.While) -> bool:
     for eqn in _operations(loop.body):
         if walk.calls_back(eqn):
             return False
-        if (inner := walk.as_while(eqn)) and not (_is_branch(inner) and _is_short(inner)):
+        if (inner := walk.as_while(eqn)) and not (inner.is_branch and _is_short(inner)):
             return False
     return True
 
@@ -79,7 +71,7 @@ class _Flattener(walk.Replay):
             is_due, new = goes_on(carry), self.run(loop.body, [*for_body, *carry])
             return [lax.select(is_due, a, b) for a, b in zip(new, carry, strict=True)]
 
-        if _is_branch(loop):
+        if loop.is_branch:
             return turn(carry) if _is_short(loop) else super().loop(eqn, loop, inputs)
         turns = lambda carry: lax.fori_loop(0, _TURNS, lambda _, carry: turn(carry), carry)
         return lax.while_loop(goes_on, turns, carry)

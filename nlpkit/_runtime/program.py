@@ -1,8 +1,9 @@
 """A function of known arrays: traced once, interpreted at first, and compiled when that pays."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ import numpy as np
 
 from nlpkit._graph import host
 from nlpkit._runtime import work
-from nlpkit._runtime.compiling import Optimization, compiled
+from nlpkit._runtime.compiling import Optimization, compiled, relative_cost
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.interpreter import Block, Survey, Tiered
-from nlpkit._runtime.pruning import can_prune, pruned
+from nlpkit._runtime.pruning import pruned
 from nlpkit._runtime.settings import own_settings
 
 
@@ -38,7 +39,6 @@ class Program:
     ) -> None:
         self._function, self._optimization, self._defers = function, optimization, defers
         self._at_once, self._prunes = at_once, prunes
-        self.pace = 0  # for a batch: how many members have suited one call
         self.shapes: Any = None  # of the result, once it is traced
         self._lock = threading.Lock()
         self._rehearsed = threading.Event()  # a whole call has shown which mishaps are usual
@@ -59,7 +59,7 @@ class Program:
         if self._compiled is not None:
             return jax.tree.unflatten(self._tree, self._compiled(*leaves))
         run = self._traced(arguments)
-        with jax.core.eval_context(), np.errstate(all="ignore"), work.meter.aside():
+        with _undisturbed():
             outputs = run(*leaves)
         self._compiled = self._compiled or getattr(run, "compiled", None)
         if self._prunes and self._compiled is None:
@@ -70,17 +70,6 @@ class Program:
     def is_compiled(self) -> bool:
         return self._compiled is not None
 
-    def foresee(self, passes: int, *arguments: Any) -> None:
-        """For a batch. Trace, and compile at once if that will pay.
-
-        The arguments are for a few members, which show what mishaps are usual.
-        """
-        run = self._traced(arguments)
-        if isinstance(run, Tiered) and not run.can_afford(passes):
-            if self._prunes and not self.is_compiled and can_prune(self._closed.eqns):
-                self.anywhere(*arguments)
-            self._compiled = self._compiled or run.compile()
-
     def lose_patience(self) -> None:
         self._at_once = True
         if isinstance(self._run, Tiered):
@@ -90,7 +79,7 @@ class Program:
         """Compile it again, with every branch."""
         with self._lock:
             if self._prunes:
-                self._compiled, self._prunes = compiled(self._closed, self._optimization), False
+                self._compiled, self._prunes = self._compiler()(self._closed), False
 
     def _traced(self, arguments: tuple[Any, ...]) -> Callable[..., Sequence[Any]]:
         with self._lock:
@@ -108,18 +97,37 @@ class Program:
 
     def _runner(self) -> Callable[..., Sequence[Any]]:
         if (survey := Survey.of(self._closed.eqns)).calls_back:
-            block = Block(self._closed, has_effects=True)
-            return lambda *arguments: block(*map(host.known, arguments))
-        cost = self._optimization.value * survey.to_compile
-        compile = functools.partial(_compile, self._closed, self._optimization, self._rehearsed)
+            return interpreted(self._closed)
+        cost = relative_cost(self._closed, self._optimization) * survey.to_compile
+        compile = functools.partial(_compile, self._closed, self._compiler(), self._rehearsed)
         return Tiered(self._closed, compile, cost)
 
+    def _compiler(self) -> Callable[[Any], Any]:
+        return functools.partial(compiled, optimization=self._optimization)
 
-def _compile(closed: Any, optimization: Optimization, may_prune: threading.Event) -> Any:
+
+def interpreted(closed: Any) -> Callable[..., Sequence[Any]]:
+    """For a jaxpr that calls back to Python. Its loops are compiled as they prove to be worth it."""
+    block = Block(closed, has_effects=True)
+
+    def run(*arguments: Any) -> Sequence[Any]:
+        with _undisturbed():
+            return block(*map(host.known, arguments))
+
+    return run
+
+
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    with jax.core.eval_context(), np.errstate(all="ignore"), work.meter.aside():
+        yield
+
+
+def _compile(closed: Any, compiler: Callable[[Any], Any], may_prune: threading.Event) -> Any:
     if may_prune.is_set():
         with jax.core.eval_context(), own_settings():
             closed = pruned(closed)
-    return compiled(closed, optimization)
+    return compiler(closed)
 
 
 def is_at_home(arrays: Any) -> bool:

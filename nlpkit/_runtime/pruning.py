@@ -69,6 +69,14 @@ class _Pruner(walk.Replay):
         if any(map(_is_missing, loop.body.eqns)):
             self.is_cut = jnp.logical_or(self.is_cut, goes_on(carry))
             return carry
+        if loop.is_branch:  # and stays one
+            once = lambda state: (
+                np.False_,
+                *self._inside(loop.body, np.False_, [*for_body, *state[2]]),
+            )
+            first = carry[0] & ~self.is_cut, self.is_cut, carry
+            _, self.is_cut, carry = lax.while_loop(lambda state: state[0], once, first)
+            return carry
         self.is_cut, carry = lax.while_loop(
             lambda state: ~state[0] & goes_on(state[1]),
             lambda state: self._inside(loop.body, np.False_, [*for_body, *state[1]]),

@@ -1,11 +1,11 @@
-"""Running a batch on the host's CPU: chunks of one shape, on a thread per core.
+"""Running a batch on the host's CPU: a chunk of members at a time, on a thread per core.
 
 One program serves every batch size, working memory is that of a few chunks, and Python
 gets control often enough to show progress and to hear Ctrl-C.
 """
 
 import math
-import os
+import operator
 import threading
 import time
 from collections.abc import Callable
@@ -15,20 +15,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from nlpkit._drivers import loop
 from nlpkit._drivers.batch import engines
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.batch.progress import progress_bar
-from nlpkit._drivers.loop import CUT_SHORT
 from nlpkit._methods.interface import Method
 from nlpkit._model.arrays import working_dtype
 from nlpkit._model.model import Model
-from nlpkit._model.programs import program
-from nlpkit._output.result import Result
-from nlpkit._runtime.program import Program
+from nlpkit._model.programs import batch_program
+from nlpkit._output.result import Result, package
+from nlpkit._runtime.batch_program import BatchProgram
+from nlpkit._runtime.machine.handler import cores
 
-_CHUNK_BYTES = 2**18  # of inputs and results, so that a chunk stays in a core's cache
 _SECONDS = 0.05  # that one call should take at most
 _FIRST_PACE = 4  # members in a first call, whose time sets the pace of the next
+_GROWTH = 16  # of the pace at most, since a few members may be unusually quick
 _LEAST_PASSES = 4  # over its program, that a solve is taken to need
 _PILOTS = 2  # members that are interpreted before a compilation
 _FEW = 0.03  # the share of a batch that may be left to code that is not optimised
@@ -37,49 +38,39 @@ _FEW = 0.03  # the share of a batch that may be left to code that is not optimis
 def solve_in_chunks(model: Model, method: Method, members: Members, progress: bool) -> Result:
     """A first pass leaves out the members that meet a rare mishap, and a second solves those."""
     members = _with_whole_starts(model, members.map(_to_host))
-    run = program(_solve_chunk, model, method, members.is_own, many=True, prunes=True)
+    run = batch_program(_solve_member, model, method, members.is_own, prunes=True)
     with progress_bar(len(members), progress) as advance:
-        results = _run_chunks(run, model, members, advance)
-    if len(left := np.flatnonzero(np.asarray(results.status) == CUT_SHORT)):
+        results = _run_chunks(run, members, advance)
+    if len(left := np.flatnonzero(np.asarray(results.status) == loop.CUT_SHORT)):
         if len(left) > _FEW * len(members):
             run.complete()
         else:
-            run = program(_solve_chunk, model, method, members.is_own, quick=True)
+            run = batch_program(_solve_member, model, method, members.is_own, prunes=False)
             if run.shapes is not None:  # it has been needed before, and so will be again
                 run.lose_patience()
-        rest = _run_chunks(run, model, members.map(lambda array: array[left]), lambda count: None)
-        for rows, new in zip(*map(jax.tree.leaves, (results, rest)), strict=True):
-            rows[left] = new
+        rest = _run_chunks(run, members.map(lambda array: array[left]), lambda count: None)
+        replace_rows(results, left, rest)
     return jax.device_put(results, may_alias=True)
 
 
-def _run_chunks(
-    run: Program, model: Model, members: Members, advance: Callable[[int], Any]
-) -> Result:
+def replace_rows(results: Result, which: np.ndarray, new: Result) -> None:
+    """Of results in NumPy's arrays."""
+    for rows, theirs in zip(*map(jax.tree.leaves, (results, new)), strict=True):
+        rows[which] = theirs
+
+
+def _run_chunks(run: BatchProgram, members: Members, advance: Callable[[int], Any]) -> Result:
     """In NumPy's arrays."""
-    own, total = members.own, len(members)
-    size = _chunk_size(model, own)
-    # Data that every call shares is put on the device once.
-    members = jax.device_put(members.map(lambda _: None))
-
-    def chunk(start: int, count: int) -> tuple[Members, np.int32]:
-        rows = iter(_padded(array, start, count, size) for array in own)
-        return members.map(lambda _: next(rows)), np.int32(count)
-
-    run.foresee(_LEAST_PASSES * total, *chunk(0, min(total, _PILOTS)))
-    like, tree = jax.tree.flatten(run.shapes)
-    results = [_aligned((total, *leaf.shape[1:]), leaf.dtype) for leaf in like]
-
-    def solve(start: int, count: int) -> None:
-        leaves = jax.tree.leaves(run.anywhere(*chunk(start, count)))
-        for rows, leaf in zip(results, leaves, strict=True):
-            rows[start : start + count] = np.asarray(leaf)[:count]
-
+    total = len(members)
+    pilots = [members.map(operator.itemgetter(k)) for k in range(min(total, _PILOTS))]
+    run.foresee(len(members.own), _LEAST_PASSES * total, pilots)
+    results = jax.tree.map(lambda row: _aligned((total, *row.shape), row.dtype), run.shapes)
+    fill = run.filler(jax.tree.leaves(members), jax.tree.leaves(results))
     # NumPy holds the interpreter's lock. So does a black box, which need not be safe to call from
     # two threads.
-    workers = _cores() if run.is_compiled else 1
-    run.pace = _share_out(solve, total, size, workers, advance, run.pace or _FIRST_PACE)
-    return jax.tree.unflatten(tree, results)
+    workers = cores() if run.is_compiled else 1
+    run.pace = _share_out(fill, total, workers, advance, run.pace or _FIRST_PACE)
+    return results
 
 
 def _with_whole_starts(model: Model, members: Members) -> Members:
@@ -99,16 +90,14 @@ def _with_whole_starts(model: Model, members: Members) -> Members:
     return Members.of((data, guess), (own_data, jax.tree.map(lambda _: True, guess)))
 
 
-def _solve_chunk(
-    model: Model, method: Method, is_own: tuple, members: Members, count: Any
-) -> Result:
-    return engines.packaged(model, members, engines.in_turn(model, method, members, count))
+def _solve_member(model: Model, method: Method, is_own: tuple, member: Members) -> Result:
+    solution = loop.checked(engines.solve_member(model, method, member))
+    return package(model, member.inputs(member.own)[0], solution, None)
 
 
 def _share_out(
     solve: Callable[[int, int], None],
     total: int,
-    size: int,
     workers: int,
     advance: Callable[[int], None],
     pace: int = _FIRST_PACE,
@@ -127,14 +116,14 @@ def _share_out(
                     with lock:
                         start, left = taken, total - taken
                         fair = math.ceil(left / (2 * workers - 1))
-                        count = min(pace, size, max(fair, pace // 8), left)
+                        count = min(pace, max(fair, pace // 8), left)
                         taken += count
                     if count == 0:
                         return
                     began = time.perf_counter()
-                    solve(start, count)
+                    solve(start, start + count)
                     affordable = count * _SECONDS / (time.perf_counter() - began + 1e-9)
-                    pace = max(1, min(size, int(affordable)))
+                    pace = max(1, min(_GROWTH * pace, int(affordable)))
                     with lock:
                         advance(count)
         finally:
@@ -149,26 +138,8 @@ def _share_out(
     return pace
 
 
-def _chunk_size(model: Model, own: list[Any]) -> int:
-    inputs = sum(math.prod(array.shape[1:]) for array in own)
-    per_member = 8 * (inputs + model.layout.m)
-    return max(1, _CHUNK_BYTES // per_member)
-
-
 def _to_host(array: Any) -> Any:
     return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
-
-
-def _padded(array: Any, start: int, count: int, size: int) -> Any:
-    """`size` rows, of which the first `count` are wanted."""
-    if not isinstance(array, np.ndarray):  # random keys
-        rows = _padded(np.asarray(jax.random.key_data(array)), start, count, size)
-        return jax.random.wrap_key_data(rows, impl=jax.random.key_impl(array))
-    if start + size <= len(array):
-        return array[start : start + size]
-    rows = np.zeros((size, *array.shape[1:]), array.dtype)
-    rows[:count] = array[start : start + count]
-    return rows
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -177,7 +148,3 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

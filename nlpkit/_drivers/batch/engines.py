@@ -5,7 +5,7 @@ each branch. A CPU core does best to take the members one after another. A GPU n
 operations, so there a lane that finishes is refilled from the queue.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,8 +24,9 @@ from nlpkit._model.programs import suits_a_kernel
 from nlpkit._output.result import Result, package
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.flattening import flattened
-from nlpkit._runtime.kernel.embedded import as_kernel
+from nlpkit._runtime.kernel.embedded import solved_in_turn
 from nlpkit._runtime.relay import NO_TICKET
+from nlpkit._runtime.rows import in_turn
 from nlpkit._runtime.settings import own_settings
 
 _MOST_LANES, _CPU_LANES = 2**14, 64
@@ -97,35 +98,28 @@ def solve(
     """The first `count` members."""
     if not members:
         return loop.blank(model, 0)
+
+    def one(own: list[Any], shared: list[Any]) -> Solution:
+        return solve_member(model, method, dataclasses.replace(members, own=own, shared=shared))
+
     if suits_a_kernel(model, method) and target.is_cpu:
-        arguments = members, jnp.int32(count)
-        kernel, is_built = as_kernel(functools.partial(in_turn, model, method), *arguments)
-        if is_built:
-            return kernel(*arguments)
+        if (solutions := solved_in_turn(one, members.own, members.shared, count)) is not None:
+            return solutions
     # Without a kernel, even a CPU gains by sharing each dispatch among lanes, once there are
     # enough members to repay a longer compilation.
     is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.boxes
     is_small &= not getattr(method, "_sparse", False)
     if target.is_cpu and not (is_small and len(members) >= _CPU_LANES):
-        return in_turn(model, method, members, count)
+        row = lambda *own: one(list(own), members.shared)
+        like = jax.eval_shape(lambda: jax.tree.map(lambda a: a[0], loop.blank(model, 1)))
+        return in_turn(row, [True] * len(members.own), like)(jnp.int32(count), *members.own)
     return in_lanes(model, method, members, count, target)
 
 
-def in_turn(model: Model, method: Method, members: Members, count: Array | int) -> Solution:
-    """Solve the first `count` members, one after another."""
-    member = _member(model, members)
-
-    def solve_one(i: Array, solutions: Solution) -> Solution:
-        solution, _ = loop.run(model, method, *member(i))
-        store = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i, 0)
-        return jax.tree.map(store, solutions, loop.checked(solution))
-
-    solutions = loop.blank(model, len(members))
-    return (
-        lax.fori_loop(jnp.int32(0), jnp.int32(count), solve_one, solutions)
-        if members
-        else solutions
-    )
+def solve_member(model: Model, method: Method, member: Members) -> Solution:
+    """Whose own arrays have no batch axis."""
+    data, guess = member.inputs(member.own)
+    return loop.run(model, method, data, _start(model, guess))[0]
 
 
 def in_lanes(
@@ -172,6 +166,10 @@ def in_lanes(
 def _member(model: Model, members: Members) -> Member:
     def member(i: Array) -> tuple[Data, Start]:
         data, guess = members.inputs([take(array, i) for array in members.own])
-        return data, Start(*map(jnp.asarray, flat_start(model, guess)))
+        return data, _start(model, guess)
 
     return member
+
+
+def _start(model: Model, guess: Guess) -> Start:
+    return Start(*map(jnp.asarray, flat_start(model, guess)))

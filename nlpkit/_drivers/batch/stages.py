@@ -5,7 +5,7 @@ import operator
 import jax
 import numpy as np
 
-from nlpkit._drivers.batch.chunks import solve_in_chunks
+from nlpkit._drivers.batch.chunks import replace_rows, solve_in_chunks
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.batch.resident import home_of, solve_resident
 from nlpkit._drivers.stages import wants
@@ -25,7 +25,6 @@ def solve_in_stages(model: Model, method: Method, members: Members, progress: bo
             results = jax.tree.map(np.array, results)
             before = unpackage(jax.tree.map(operator.itemgetter(which), results))
             later = solve(model, stage, members.resumed(which, before), progress)
-            for rows, new in zip(*map(jax.tree.leaves, (results, later)), strict=True):
-                rows[which] = new
+            replace_rows(results, which, later)
             results = jax.device_put(results, home)
     return results

@@ -1,0 +1,72 @@
+"""A program for one member, which is run for many and writes their results into rows."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlpkit._runtime.compiling import Optimization, by_xla, routine
+from nlpkit._runtime.interpreter import Tiered
+from nlpkit._runtime.program import Program, interpreted
+from nlpkit._runtime.pruning import can_prune
+from nlpkit._runtime.rows import Fill, InChunks
+
+
+class BatchProgram(Program):
+    """Its function takes one pytree, whose first arrays are the member's own."""
+
+    pace = 0  # how many members have suited one call
+
+    def foresee(self, own: int, passes: int, pilots: Sequence[Any]) -> None:
+        """Trace, and compile at once if so many passes over the program would not be quicker.
+
+        The pilots are a few members, which show what mishaps are usual.
+        """
+        self._is_own = [k < own for k in range(len(jax.tree.leaves(pilots[0])))]
+        run = self._traced((pilots[0],))
+        if isinstance(run, Tiered) and not self.is_compiled and not run.can_afford(passes):
+            if self._prunes and can_prune(self._closed.eqns):
+                for pilot in pilots:
+                    self.anywhere(pilot)
+            self._compiled = self._compiled or run.compile()
+
+    def filler(self, inputs: Sequence[Any], outputs: Sequence[np.ndarray]) -> Fill:
+        if not isinstance(self._run, Tiered):
+            return self._with_effects.filler(inputs, outputs)
+        compiled = functools.cache(lambda: self._compiled.rows.filler(inputs, outputs))  # type: ignore[union-attr]
+
+        def fill(start: int, stop: int) -> None:
+            while start < stop and not self.is_compiled:
+                member = [
+                    a[start] if own else a for a, own in zip(inputs, self._is_own, strict=True)
+                ]
+                for rows, row in zip(outputs, jax.tree.leaves(self.anywhere(member)), strict=True):
+                    rows[start] = row
+                start += 1
+            if start < stop:
+                compiled()(start, stop)
+
+        return fill
+
+    @functools.cached_property
+    def _with_effects(self) -> InChunks:
+        return InChunks(self._closed, self._is_own, interpreted)
+
+    def _compiler(self) -> Callable[[Any], Any]:
+        return functools.partial(_Compiled, self._optimization, self._is_own)
+
+
+class _Compiled:
+    def __init__(self, optimization: Optimization, is_own: Sequence[bool], closed: Any) -> None:
+        self._is_own, self._types = is_own, closed.out_avals
+        compile = functools.partial(by_xla, optimization=optimization)
+        self.rows = routine(closed, optimization, is_own) or InChunks(closed, is_own, compile)
+
+    def __call__(self, *arrays: Any) -> list[np.ndarray]:
+        """For one member."""
+        inputs = [a[None] if own else a for a, own in zip(arrays, self._is_own, strict=True)]
+        outputs = [np.empty((1, *aval.shape), aval.dtype) for aval in self._types]
+        self.rows.filler(inputs, outputs)(0, 1)
+        return [rows[0] for rows in outputs]

@@ -1,0 +1,165 @@
+"""From a jaxpr to a graph: its calls, loops and branches."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nlpkit._graph import host, walk
+from nlpkit._runtime.deferred import deferred_p
+from nlpkit._runtime.kernel.forms import KERNEL
+from nlpkit._runtime.machine import nodes
+from nlpkit._runtime.machine.graph import BOOL, TYPES, Graph, Views, value_of
+from nlpkit._runtime.machine.nodes import Part, Unsupported, View
+from nlpkit._runtime.machine.rules import INDEX, NOT_WORTH_EVALUATING, RULES, located, writable
+
+_MOST_EVALUATED = 2**14  # numbers
+
+
+def has_rules(closed: Any) -> bool:
+    """A quick look, which may miss a type that one of them cannot take."""
+    for eqn in walk.operations(closed.eqns):
+        name, inner = eqn.primitive.name, walk.inner(eqn.params)
+        is_known = name in RULES or name in ("platform_index", "custom_linear_solve")
+        if not (is_known or inner or eqn.primitive is deferred_p):
+            return False
+        if not all(var.aval.dtype in TYPES for var in eqn.outvars):
+            return False
+    return not closed.effects
+
+
+def lowered(closed: Any, is_own: Sequence[bool], lanes: int) -> Graph:
+    """With a loop over members, who each have a row of every output and of the own inputs."""
+    g, types = Graph(lanes), closed.in_avals
+    read = lambda k: g.input(k, types[k].shape, types[k].dtype)
+    shared = {k: read(k) for k, own in enumerate(is_own) if not own}
+    with (
+        np.errstate(all="ignore"),
+        g.for_each_member() if any(is_own) else contextlib.nullcontext(),
+    ):
+        inputs = [read(k) if own else shared[k] for k, own in enumerate(is_own)]
+        for k, view in enumerate(_Lowering(g).run(closed, inputs), len(inputs)):
+            g.output(k, view)
+    return g
+
+
+class _Lowering(walk.Walker):
+    def __init__(self, graph: Graph) -> None:
+        self._g = graph
+
+    def equations(self, jaxpr: Any) -> Sequence[Any]:
+        return walk.needed(jaxpr)
+
+    def constant(self, atom: Any, value: Any) -> View:
+        return self._g.constant(value, atom.aval.dtype)
+
+    def operation(self, eqn: Any, inputs: Views) -> Views:
+        name, types = eqn.primitive.name, [var.aval for var in eqn.outvars]
+        if eqn.primitive is deferred_p:
+            return self.run(eqn.params["branch"].closed, inputs)
+        if name == KERNEL:
+            return self.run(eqn.params["jaxpr"], inputs)
+        if solve := walk.linear_solve(eqn, inputs):
+            return self.run(*solve)
+        if not eqn.effects and (known := self._evaluated(eqn, inputs)):
+            return known
+        if name not in RULES:
+            raise Unsupported(name)
+        outputs = RULES[name](self._g, types[0], *inputs, **eqn.params)
+        return [outputs] if isinstance(outputs, View) else outputs
+
+    def _evaluated(self, eqn: Any, inputs: Views) -> Views | None:
+        types = [var.aval for var in eqn.outvars]
+        if not any(aval.size for aval in types):
+            return [self._g.constant(np.zeros(aval.shape), aval.dtype) for aval in types]
+        if eqn.primitive.name in NOT_WORTH_EVALUATING:
+            return None
+        if not all(isinstance(view.base, nodes.Constant) or 0 in view.shape for view in inputs):
+            return None
+        if any(0 in view.shape for view in inputs) or types[0].size <= _MOST_EVALUATED:
+            empty = lambda view: np.zeros(view.shape, view.dtype)
+            values = [empty(view) if 0 in view.shape else value_of(view) for view in inputs]
+            found = host.evaluate(eqn.primitive, eqn.params, values, types[0])
+            return [self._g.constant(a, aval.dtype) for a, aval in zip(found, types, strict=True)]
+        return None
+
+    def custom_call(self, eqn: Any, body: Any, inputs: Views) -> Views:
+        return self.run(body, inputs)
+
+    def branch(self, eqn: Any, branches: Sequence[Any], index: View, inputs: Views) -> Views:
+        def from_last(k: int) -> Views:
+            arm = functools.partial(self.run, branches[k], inputs)
+            if k == 0:
+                return arm()
+            return self._g.branch(self._reaches(index, k), arm, lambda: from_last(k - 1), False)
+
+        return from_last(len(branches) - 1)
+
+    def _reaches(self, index: View, k: int) -> View:
+        made = index.base
+        if k == 1 and isinstance(made, nodes.Map) and made.op == "convert_element_type":
+            if made.shape == () and made.operands[0].dtype == BOOL:
+                return made.operands[0]
+        return self._g.map("ge", index, k, dtype=BOOL)
+
+    def loop(self, eqn: Any, loop: walk.While, inputs: Views) -> Views:
+        g, (for_test, for_body, first) = self._g, loop.split(inputs)
+        test = lambda carry: self.run(loop.test, [*for_test, *carry])[0]
+        step = lambda carry: self.run(loop.body, [*for_body, *carry])
+        if not loop.test.out_avals[0].shape:
+            if loop.is_branch:
+                return g.branch(first[0], lambda: step(first), lambda: first, is_rare=True)
+            return g.loop(first, test, step)
+
+        # Under vmap, with a test for each lane.
+        def step_some(carry: Views) -> Views:
+            runs = test(carry)
+            where = lambda old: runs.spread(old.shape, range(len(runs.shape)))
+            pairs = zip(carry, step(carry), strict=True)
+            return [
+                old if 0 in old.shape else g.map("select_n", where(old), old, new)
+                for old, new in pairs
+            ]
+
+        if 0 in (shape := loop.test.out_avals[0].shape):
+            return first
+        return g.loop(
+            first, lambda carry: g.reduce("or", test(carry), range(len(shape))), step_some
+        )
+
+    def scan(self, eqn: Any, scan: walk.Scan, inputs: Views) -> Views:
+        g, (consts, first, arrays) = self._g, scan.split(inputs)
+        types = [var.aval for var in eqn.outvars[scan.carry :]]
+        if scan.length == 0:
+            return [*first, *(g.constant(np.zeros(aval.shape), aval.dtype) for aval in types)]
+        if scan.length == 1:
+            rows = [array.along(range(1, len(array.shape))) for array in arrays]
+            outputs = self.run(scan.body, [*consts, *first, *rows])
+            stacked = lambda row: row.spread((1, *row.shape), range(1, len(row.shape) + 1))
+            return [*outputs[: scan.carry], *map(stacked, outputs[scan.carry :])]
+        arrays = [writable(g, array) if array.strides[0] < 0 else array for array in arrays]
+
+        def window(array: View, k: View) -> nodes.Window:
+            return located(g, array, array.shape[1:], array.strides[1:], {0: k})
+
+        def step(carry: Views) -> Views:
+            k, values, stacks = carry[0], carry[1 : 1 + scan.carry], carry[1 + scan.carry :]
+            rows = [
+                a.along(range(1, len(a.shape)))
+                if 0 in a.shape
+                else g.gather(a.base, a.shape[1:], window(a, k))
+                for a in arrays
+            ]
+            outputs = self.run(scan.body, [*consts, *values, *rows])
+            stacks = [
+                a if 0 in a.shape else g.write(a.shape, a.dtype, [Part(row, window(a, k))], a.base)
+                for a, row in zip(stacks, outputs[scan.carry :], strict=True)
+            ]
+            return [g.map("add", k, direction), *outputs[: scan.carry], *stacks]
+
+        start, end, direction = (scan.length - 1, -1, -1) if scan.reverse else (0, scan.length, 1)
+        stacks = [g.write(aval.shape, aval.dtype, []) for aval in types]
+        goes_on = lambda carry: g.map("ne", carry[0], end, dtype=BOOL)
+        return g.loop([g.constant(start, INDEX), *first, *stacks], goes_on, step)[1:]

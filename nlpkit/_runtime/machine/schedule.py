@@ -1,0 +1,155 @@
+"""Which nodes are stored, and the statements that store them.
+
+An elementwise node that only one statement reads, entry by entry, is computed there and never
+stored.
+"""
+
+import collections
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nlpkit._runtime.machine import nodes
+from nlpkit._runtime.machine.graph import Graph
+from nlpkit._runtime.machine.nodes import Node, Region, View
+
+
+class Compute(NamedTuple):
+    node: Node
+    reads: list[Node]
+    apart: list[Node]  # those that it cannot overwrite as it goes
+
+
+class Copy(NamedTuple):
+    target: Node
+    source: Node
+
+
+class Leave(NamedTuple):
+    """The enclosing loop, unless the condition holds. Without one, when no member is left."""
+
+    condition: View | None
+
+
+class Repeat(NamedTuple):
+    body: list["Statement"]
+
+
+class Choose(NamedTuple):
+    condition: View
+    arms: list[list["Statement"]]
+
+
+Statement = Compute | Copy | Leave | Repeat | Choose
+
+
+class Schedule:
+    def __init__(self, graph: Graph) -> None:
+        self._lanes, self._needed = graph.lanes, _needed(graph)
+        self._order = {node: k for k, node in enumerate(graph.nodes)}
+        self._fused = self._fuse(graph)
+        uses = collections.Counter(view.base for node in self._needed for view in node.views())
+        # These need not be rounded before they are added.
+        self.products = {
+            a for a in self._fused if a.op == "mul" and a.dtype.kind == "f" and uses[a] == 1
+        }
+        self.statements = self._statements(graph.top)
+
+    def fused_into(self, views: Iterable[View]) -> list[nodes.Map]:
+        """What has to be computed for an entry of these, in order."""
+        found, pending = set(), [view.base for view in views]
+        while pending:
+            if (node := pending.pop()) in self._fused and node not in found:
+                found.add(node)
+                pending += [view.base for view in node.views()]
+        return sorted(found, key=self._order.__getitem__)  # type: ignore[arg-type]
+
+    def _fuse(self, graph: Graph) -> set[nodes.Map]:
+        fused: set[nodes.Map] = set()
+        readers: dict[Node, set[Node | None]] = collections.defaultdict(set)
+        for node in self._needed:
+            for source in _taken_whole(node):
+                readers[source].add(None)
+        for node in filter(self._needed.__contains__, reversed(graph.nodes)):
+            statement = node
+            if isinstance(node, nodes.Map) and len(readers[node]) == 1:
+                (reader,) = readers[node]
+                if reader and reader.region is node.region:
+                    statement = reader
+                    fused.add(node)
+            by_vectors = _is_read_by_vectors(node)
+            for view in node.views():
+                readers[view.base].add(statement if by_vectors and view.is_whole else None)
+        return fused
+
+    def _statements(self, region: Region) -> list[Statement]:
+        found: list[Statement] = []
+        for node in region.nodes:
+            if isinstance(node, nodes.Exit):
+                found.append(Leave(node.condition))
+            elif node not in self._needed or node in self._fused:
+                continue
+            elif isinstance(node, nodes.Loop):
+                found += self._loop(node)
+            elif isinstance(node, nodes.Branch):
+                found.append(self._branch(node))
+            else:
+                found += self._computation(node)
+        return found
+
+    def _computation(self, node: Node) -> list[Statement]:
+        views = [view for part in (node, *self.fused_into(node.views())) for view in part.views()]
+        views = [view for view in views if view.base not in self._fused]
+        reads = [view.base for view in views]
+        if isinstance(node, nodes.Map):
+            return [Compute(node, reads, [view.base for view in views if not view.is_whole])]
+        if isinstance(node, nodes.Write) and node.old:
+            return [Copy(node, node.old), Compute(node, [*reads, node], reads)]
+        return [Compute(node, reads, reads)]
+
+    def _loop(self, loop: nodes.Loop) -> list[Statement]:
+        """What is carried goes by way of a copy, since one may be the next value of another."""
+        carried = {a: Node(a.shape, a.dtype) for a in loop.results if a in self._needed}
+        for between in carried.values():
+            between.place(loop.region, self._lanes)
+        before, after = ([Copy(b, a.sources[k]) for a, b in carried.items()] for k in (0, 1))
+        head = [Copy(a, between) for a, between in carried.items()]
+        return [*before, Repeat([*head, *self._statements(loop.body), *after])]
+
+    def _branch(self, branch: nodes.Branch) -> Choose:
+        results = [a for a in branch.results if a in self._needed]
+        arms = [
+            [*self._statements(arm), *(Copy(a, a.sources[k]) for a in results)]
+            for k, arm in enumerate(branch.arms)
+        ]
+        return Choose(branch.condition, arms)
+
+
+def _needed(graph: Graph) -> dict[Node, None]:
+    """In an order that is the same every time, as the code must be."""
+    pending = [node for node in graph.nodes if isinstance(node, nodes.Output)]
+    pending += filter(None, [graph.members])
+    found: dict[Node, None] = {}
+    while pending:
+        if (node := pending.pop()) not in found:
+            found[node] = None
+            pending += [*(view.base for view in node.views()), *_taken_whole(node)]
+            if isinstance(node, nodes.Joined):
+                pending.append(node.owner)
+            if isinstance(node, nodes.Loop):
+                pending += [part for part in node.body.nodes if isinstance(part, nodes.Exit)]
+    return found
+
+
+def _taken_whole(node: Node) -> list[Node]:
+    if isinstance(node, nodes.Write) and node.old:
+        return [node.old]
+    return node.sources if isinstance(node, nodes.Joined) else []
+
+
+def _is_read_by_vectors(node: Node) -> bool:
+    """Whether it reads each entry of its views once, and a whole vector of them at a time."""
+    if isinstance(node, nodes.Cumulate):
+        return node.axis < len(node.shape) - 1
+    if isinstance(node, nodes.Write):
+        return node.old is None
+    return isinstance(node, nodes.Map | nodes.Reduce)

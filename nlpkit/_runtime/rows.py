@@ -1,0 +1,79 @@
+"""One function applied to many rows, one after another, by XLA."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_CHUNK_BYTES = 2**20  # of inputs and results, so that a chunk stays in the cache
+
+Fill = Callable[[int, int], None]  # computes the rows from a start to a stop
+
+
+def in_turn(function: Callable[..., Any], is_own: Sequence[bool], like: Any) -> Callable[..., Any]:
+    """A function of a count and the same arrays, of which some have rows. It does the first few.
+
+    `like` has the types of one result.
+    """
+
+    def each(count: Array, *arrays: Array) -> Any:
+        def one(k: Array, results: Any) -> Any:
+            take = lambda rows: lax.dynamic_index_in_dim(
+                rows, k, 0, False, allow_negative_indices=False
+            )
+            put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0)
+            inputs = [take(a) if own else a for a, own in zip(arrays, is_own, strict=True)]
+            return jax.tree.map(put, results, function(*inputs))
+
+        size = len(arrays[list(is_own).index(True)])
+        blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), like)
+        return lax.fori_loop(jnp.int32(0), count, one, blank)
+
+    return each
+
+
+class InChunks:
+    """For a jaxpr. Chunks have one size, so that one program serves any number of rows."""
+
+    def __init__(self, closed: Any, is_own: Sequence[bool], runner: Callable[[Any], Any]) -> None:
+        inputs = list(zip(closed.in_avals, is_own, strict=True))
+        rows = [*(aval for aval, own in inputs if own), *closed.out_avals]
+        self._is_own = is_own
+        self._size = max(1, _CHUNK_BYTES // (8 * sum(math.prod(aval.shape) for aval in rows)))
+        types = [jax.ShapeDtypeStruct((self._size,) * own + a.shape, a.dtype) for a, own in inputs]
+        each = in_turn(jex.jaxpr_as_fun(closed), is_own, closed.out_avals)
+        with jax.core.eval_context():
+            self._run = runner(jax.make_jaxpr(each)(np.int32(0), *types))
+
+    def filler(self, inputs: Sequence[Any], outputs: Sequence[np.ndarray]) -> Fill:
+        # Data that every call shares is put on the device once.
+        pairs = [
+            (a if own else jax.device_put(a), own)
+            for a, own in zip(inputs, self._is_own, strict=True)
+        ]
+
+        def fill(first: int, stop: int) -> None:
+            for start in range(first, stop, self._size):
+                count = min(self._size, stop - start)
+                chunk = [_padded(a, start, count, self._size) if own else a for a, own in pairs]
+                for rows, new in zip(outputs, self._run(np.int32(count), *chunk), strict=True):
+                    rows[start : start + count] = np.asarray(new)[:count]
+
+        return fill
+
+
+def _padded(array: Any, start: int, count: int, size: int) -> Any:
+    """`size` rows, of which the first `count` are wanted."""
+    if not isinstance(array, np.ndarray):  # random keys
+        rows = _padded(np.asarray(jax.random.key_data(array)), start, count, size)
+        return jax.random.wrap_key_data(rows, impl=jax.random.key_impl(array))
+    if start + size <= len(array):
+        return array[start : start + size]
+    rows = np.zeros((size, *array.shape[1:]), array.dtype)
+    rows[:count] = array[start : start + count]
+    return rows
