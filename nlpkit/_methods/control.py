@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._runtime.deferred import deferred
+from nlpkit._runtime.skipping import nlpkit_chosen_products, nlpkit_weighted_rows
 
 T = TypeVar("T")
 
@@ -92,6 +93,19 @@ def dot(a: Array, b: Array) -> Array:
     if max(a.ndim, b.ndim) == 2 and max(a.size, b.size) > _SMALL_MATRIX:
         return a @ b
     return (a * b).sum(axis=-1) if b.ndim == 1 else (a[:, None] * b).sum(axis=0)
+
+
+def weighted_rows(weights: Array, matrix: Array) -> Array:
+    """`weights @ matrix`, where many weights may be zero."""
+    is_small = matrix.size <= _SMALL_MATRIX
+    return dot(weights, matrix) if is_small else nlpkit_weighted_rows(weights, matrix)
+
+
+def chosen_products(chosen: Array, matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` where a row is chosen, and zero elsewhere."""
+    if matrix.size <= _SMALL_MATRIX:
+        return where(chosen, dot(matrix, vector), 0)
+    return nlpkit_chosen_products(chosen, matrix, vector)
 
 
 def largest(array: Array, axis: int | None = None) -> Array:

@@ -116,7 +116,7 @@ def _share_out(
                     with lock:
                         start, left = taken, total - taken
                         fair = math.ceil(left / (2 * workers - 1))
-                        count = min(pace, max(fair, pace // 8), left)
+                        count = min(pace, max(fair, pace // 64), left)
                         taken += count
                     if count == 0:
                         return

@@ -14,7 +14,7 @@ from nlpkit._methods.control import largest
 from nlpkit._methods.interior.scaling import Scales
 from nlpkit._model.form import StandardForm
 
-INWARDS = np.array([[1], [-1]], np.int8)  # from a lower limit, and from an upper one
+INWARDS = np.array([[1], [-1]], np.int32)  # from a lower limit, and from an upper one
 
 _DAMPING = 1e-5  # a pull back towards a lone limit, or the barrier may fall for ever (section 3.7)
 _SPREAD = 1e10  # how far a multiplier may stray from mu / gap, as a factor (16)

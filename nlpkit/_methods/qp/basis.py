@@ -15,7 +15,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import dot, largest, take, where, where_largest
+from nlpkit._methods.control import (
+    chosen_products,
+    dot,
+    largest,
+    take,
+    weighted_rows,
+    where,
+    where_largest,
+)
 
 _GROWTH = 4.0  # the least factor between one shift and the next
 
@@ -27,7 +35,7 @@ class Hessian(NamedTuple):
     shift: Array
 
     def __matmul__(self, vector: Array) -> Array:
-        return dot(vector, self.matrix) + self.shift * vector
+        return weighted_rows(vector, self.matrix) + self.shift * vector
 
 
 class Reach(NamedTuple):
@@ -45,7 +53,7 @@ def reach(basis: Array, free: Array, normal: Array, accuracy: float | Array) -> 
     """`normal` has unit size and is known to a relative `accuracy`."""
     products = dot(basis, normal)
     along_free = where(free, products, 0)
-    direction, rate = dot(along_free, basis), dot(along_free, along_free)
+    direction, rate = weighted_rows(along_free, basis), dot(along_free, along_free)
     independent = rate > accuracy * jnp.sqrt(dot(direction, direction))
     slot = where_largest(along_free)
     pivot = take(products, slot)
@@ -71,7 +79,7 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
     """`row` made conjugate to the free rows, and the Hessian times `row`."""
     bent = hessian @ row
-    return row - dot(where(free, dot(basis, bent), 0), basis), bent
+    return row - weighted_rows(chosen_products(free, basis, bent), basis), bent
 
 
 class Profile(NamedTuple):

@@ -21,7 +21,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph.columns import VECTOR
-from nlpkit._methods.control import largest, put, rarely, take, where, where_largest
+from nlpkit._methods.control import (
+    chosen_products,
+    largest,
+    put,
+    rarely,
+    take,
+    weighted_rows,
+    where,
+    where_largest,
+)
 from nlpkit._methods.qp import basis as bases
 from nlpkit._methods.qp.start import FREE, QP, State, factorize, onto_limits, pick
 from nlpkit._runtime.interpreter import separable
@@ -66,14 +75,16 @@ def _solve(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
 
 
 def _unforced(y: Array, qp: QP, state: State) -> Array:
-    slopes = jnp.clip(_slopes(state, state.d), *_range(qp, state))
+    slopes = jnp.clip(_slopes(state, state.d, state.owner != FREE), *_range(qp, state))
     return where(state.slot != FREE, pick(slopes, state.slot), 0)
 
 
 def correction(answer: Answer, excess: Array) -> Array:
     """The step that lowers each row in the working set by its `excess`, and keeps the bounds."""
     is_row = (answer.owner != FREE) & (answer.owner < len(excess))
-    return (-where(is_row, pick(excess, answer.owner), 0) @ answer.basis)[: len(answer.d)]
+    return weighted_rows(-where(is_row, pick(excess, answer.owner), 0), answer.basis)[
+        : len(answer.d)
+    ]
 
 
 def response(answer: Answer, gradient: Array) -> Array:
@@ -111,8 +122,8 @@ def _release_wrong_guesses(qp: QP, state: State) -> State:
         state, _ = carry
         free = state.owner == FREE
         d = onto_limits(qp, state.basis, state.owner, state.side)
-        d -= where(free, _slopes(state, d), 0) @ state.basis
-        y = where(free, 0, _slopes(state, d))
+        d -= weighted_rows(_slopes(state, d, free), state.basis)
+        y = _slopes(state, d, ~free)
         low, high = _range(qp, state)
         excess = where(y < low, low - y, where(y > high, y - high, 0))
         state, wrong = state._replace(d=d, y=y), (excess > 0).any()
@@ -162,7 +173,8 @@ def _move_multiplier(
     free, sign = state.owner == FREE, jnp.sign(gap)
     reach = bases.reach(state.basis, free, _normal(qp, entering), accuracy)
     direction = where(reach.independent, sign * reach.direction, 0)
-    dy = where(free, 0, state.basis @ (state.hessian @ direction) - sign * reach.products)
+    bends = chosen_products(~free, state.basis, state.hessian @ direction)
+    dy = where(free, 0, bends - sign * reach.products)
 
     force, cap = take(state.force, entering), take(qp.cap, entering)
     is_equality = take(qp.lo, entering) == take(qp.hi, entering)
@@ -242,9 +254,9 @@ def _release(state: State, qp: QP, slot: Array) -> State:
     )
 
 
-def _slopes(state: State, d: Array) -> Array:
-    """Of the quadratic at d, along each row of the basis."""
-    return state.basis @ (state.gradient + state.hessian @ d)
+def _slopes(state: State, d: Array, rows: Array) -> Array:
+    """Of the quadratic at d, along these rows of the basis."""
+    return chosen_products(rows, state.basis, state.gradient + state.hessian @ d)
 
 
 def _range(qp: QP, state: State) -> tuple[Array, Array]:

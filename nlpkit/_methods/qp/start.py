@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph.columns import identity
-from nlpkit._methods.control import put, rarely, take, where, where_largest
+from nlpkit._methods.control import put, rarely, take, weighted_rows, where, where_largest
 from nlpkit._methods.qp import basis as bases
 
 FREE = -1
@@ -78,7 +78,7 @@ def factorize(qp: QP, guess: Array, accuracy: float | Array) -> State:
             lambda carry: (carry[3] > 0).any(), hold_next, (basis, owner, slots, priority)
         )
     side = pick(sides, owner)
-    slope = qp.gradient + qp.hessian @ onto_limits(qp, basis, owner, side)
+    slope = qp.gradient + weighted_rows(onto_limits(qp, basis, owner, side), qp.hessian)
     free, noise = owner == FREE, bases.curvature_noise(qp.hessian, slope)
     basis, shift, downward = bases.make_conjugate(basis, free, qp.hessian, slope, qp.radius, noise)
     gradient = qp.gradient + _push(qp, downward, slope, shift, accuracy) * downward
@@ -113,7 +113,7 @@ def _obstruction(qp: QP, d: Array) -> Array:
 def onto_limits(qp: QP, basis: Array, owner: Array, side: Array) -> Array:
     """A step that puts every held constraint on its limit."""
     limit = where(side < 0, pick(qp.hi, owner), pick(qp.lo, owner))
-    return where(owner == FREE, 0, limit) @ basis
+    return weighted_rows(where(owner == FREE, 0, limit), basis)
 
 
 def pick(values: Array, indices: Array) -> Array:

@@ -7,7 +7,7 @@ are padded to whole vectors, so each operation is a few vector instructions, kno
     lowering, rules   a jaxpr, as a `graph` of a few kinds of node
     schedule          which nodes are stored, and the statements that store them
     storage           which of them can share memory
-    loops             each statement as `vectors` of `arithmetic`
+    statements        each as `sweeps` over `entries`, in `vectors` of `arithmetic`
     registers, x86    those as instructions
     routine, handler  calling the result from Python, and from XLA
 

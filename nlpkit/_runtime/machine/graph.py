@@ -110,7 +110,7 @@ class Graph:
         copy = self._once(nodes.Map, least.shape, view.dtype, "copy", (least,))
         return copy.spread(view.shape, axes)
 
-    def reduce(self, op: str, view: View, axes: Sequence[int]) -> View:
+    def reduce(self, op: str, view: View, axes: Sequence[int], chosen: View | None = None) -> View:
         kept = [axis for axis in range(len(view.shape)) if axis not in axes]
         if all(view.shape[axis] == 1 for axis in axes):
             return view.along(kept)
@@ -118,7 +118,8 @@ class Graph:
         left = [axis for axis in order if axis in kept]
         summed = tuple(k for k, axis in enumerate(order) if axis in axes)
         shape = picked(view.shape, left)
-        result = self._once(nodes.Reduce, shape, view.dtype, op, view.along(order), summed)
+        fields = op, view.along(order), summed, chosen if order == [0, 1] else None
+        result = self._once(nodes.Reduce, shape, view.dtype, *fields)
         return result.spread(picked(view.shape, kept), map(kept.index, left))
 
     def cumulate(self, op: str, view: View, axis: int, reverse: bool) -> View:

@@ -14,8 +14,10 @@ from nlpkit._runtime.machine import nodes
 from nlpkit._runtime.machine.graph import BOOL, TYPES, Graph, Views, value_of
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
 from nlpkit._runtime.machine.rules import INDEX, NOT_WORTH_EVALUATING, RULES, located, writable
+from nlpkit._runtime.skipping import nlpkit_chosen_products, nlpkit_weighted_rows
 
 _MOST_EVALUATED = 2**14  # numbers
+_SKIPPING = nlpkit_weighted_rows.__name__, nlpkit_chosen_products.__name__
 
 
 def has_rules(closed: Any) -> bool:
@@ -43,6 +45,11 @@ def lowered(closed: Any, is_own: Sequence[bool], lanes: int) -> Graph:
         for k, view in enumerate(_Lowering(g).run(closed, inputs), len(inputs)):
             g.output(k, view)
     return g
+
+
+def _repays_skipping(matrix: View, lanes: int) -> bool:
+    """With shorter rows, each would wait for the one before. With many, the code grows long."""
+    return len(matrix.shape) == 2 and matrix.shape[1] > 3 * lanes and matrix.shape[0] <= 256
 
 
 class _Lowering(walk.Walker):
@@ -84,6 +91,21 @@ class _Lowering(walk.Walker):
             found = host.evaluate(eqn.primitive, eqn.params, values, types[0])
             return [self._g.constant(a, aval.dtype) for a, aval in zip(found, types, strict=True)]
         return None
+
+    def call(self, eqn: Any, body: Any, inputs: Views) -> Views:
+        g, name = self._g, eqn.params.get("name")
+        if name in _SKIPPING and _repays_skipping(inputs[1], g.lanes):
+            first, matrix, shape = inputs[0], inputs[1], inputs[1].shape
+            if name == nlpkit_weighted_rows.__name__ and len(first.shape) == 1:
+                terms = g.map("mul", first.spread(shape, [0]), matrix)
+                return [g.reduce("add", terms, [0], g.map("ne", first, 0, dtype=BOOL))]
+            if (
+                name == nlpkit_chosen_products.__name__
+                and len(first.shape) == len(inputs[2].shape) == 1
+            ):
+                terms = g.map("mul", matrix, inputs[2].spread(shape, [1]))
+                return [g.map("select_n", first, 0, g.reduce("add", terms, [1], first))]
+        return self.run(body, inputs)
 
     def custom_call(self, eqn: Any, body: Any, inputs: Views) -> Views:
         return self.run(body, inputs)

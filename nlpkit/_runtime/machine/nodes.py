@@ -147,12 +147,15 @@ class Map(Node):
 
 @dataclasses.dataclass(eq=False)
 class Reduce(Node):
+    """Of a matrix, only the `chosen` rows may count. The totals of the others are arbitrary."""
+
     op: str
     operand: View
     axes: Shape
+    chosen: View | None
 
     def views(self) -> Iterable[View]:
-        return (self.operand,)
+        return filter(None, (self.operand, self.chosen))
 
 
 @dataclasses.dataclass(eq=False)

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from nlpkit._runtime.machine import access, library, x86
-from nlpkit._runtime.machine.loops import Emitter
+from nlpkit._runtime.machine.entries import Entries
 from nlpkit._runtime.machine.lowering import has_rules, lowered
 from nlpkit._runtime.machine.nodes import Unsupported
 from nlpkit._runtime.machine.pages import Link, Pages
 from nlpkit._runtime.machine.registers import CONSTANTS, SCRATCH, Allocator
 from nlpkit._runtime.machine.schedule import Schedule
+from nlpkit._runtime.machine.statements import emit
 from nlpkit._runtime.machine.storage import Storage
 from nlpkit._runtime.machine.vectors import Vectors
 from nlpkit._runtime.machine.x86 import RSP, VECTOR_BYTES, Assembler, Label, Memory
@@ -44,7 +45,7 @@ class Routine:
         graph = lowered(closed, is_own, 4 if is_wide or jax.config.values["jax_enable_x64"] else 8)
         schedule, vectors = Schedule(graph), Vectors(graph.lanes)
         storage = Storage(schedule.statements)
-        Emitter(schedule, storage, vectors).emit(schedule.statements)
+        emit(Entries(schedule, storage, vectors), schedule.statements)
         vectors.end_block(_leave)
         vectors.mark_needed()
         code, links, scratch = _assembled(vectors, storage)
@@ -102,6 +103,7 @@ def _enter(code: Assembler, constants: Label) -> None:
     code.with_number("add", RSP, -8)  # so that it is a multiple of 16 at a call
     code.general("load", SCRATCH, x86.RDI)
     code.address_of(CONSTANTS, constants)
+    code.with_number("add", x86.RDX, -1)  # each turn begins by counting
     given = {access.TABLE: x86.RSI, access.MEMBER: x86.RDX, access.STOP: x86.RCX}
     for offset, register in given.items():
         code.general("store", register, Memory(SCRATCH, offset))

@@ -78,7 +78,8 @@ class Schedule:
                     fused.add(node)
             by_vectors = _is_read_by_vectors(node)
             for view in node.views():
-                readers[view.base].add(statement if by_vectors and view.is_whole else None)
+                is_alike = view.is_whole and view is not getattr(node, "chosen", None)
+                readers[view.base].add(statement if by_vectors and is_alike else None)
         return fused
 
     def _statements(self, region: Region) -> list[Statement]:

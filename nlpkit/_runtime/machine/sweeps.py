@@ -1,13 +1,14 @@
 """Going through the entries of an array: in straight code if they are few, and else in loops."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from nlpkit._runtime.machine.access import Access, Run
 from nlpkit._runtime.machine.nodes import Shape, Unsupported
 from nlpkit._runtime.machine.vectors import Value, Vectors
-from nlpkit._runtime.machine.x86 import R12, R13, R14, R15, Assembler, Label
+from nlpkit._runtime.machine.x86 import R12, R13, R14, R15, RAX, Assembler, Label, Memory
 
 _COUNTERS = R12, R13, R14, R15
 # Instructions, roughly. Straight code has no counters or branches, but fills the CPU's caches.
@@ -46,6 +47,11 @@ class Spot(NamedTuple):
     def lane(self, k: int) -> "Spot":
         return Spot((*self.places[:-1], self.places[-1].plus(k)), 0)
 
+    def split(self, lanes: int) -> list["Spot"]:
+        """Into vectors."""
+        starts = range(0, self.lanes, lanes)
+        return [Spot(self.lane(k).places, min(lanes, self.lanes - k)) for k in starts] or [self]
+
 
 class Sweeps:
     """Each takes a `cost`, the number of instructions in one call of its body."""
@@ -56,6 +62,21 @@ class Sweeps:
     def end_block(self, then: Callable[[Assembler], Any], last: Sequence[Value] = ()) -> Carry:
         self._access.forget()
         return self._v.end_block(then, last)
+
+    def mark(self, label: Label) -> None:
+        self.end_block(lambda code: code.mark(label))
+
+    def jump(self, label: Label) -> None:
+        self.end_block(lambda code: code.jump("always", label))
+
+    def unless(self, truths: Value, label: Label) -> None:
+        """Jump, unless one of them holds."""
+
+        def test(code: Assembler) -> None:
+            code.vector("testps", 0, 0, 0)
+            code.jump("==", label)
+
+        self.end_block(test, [truths])
 
     def spots(
         self,
@@ -113,20 +134,50 @@ class Sweeps:
         return carry
 
     def _loop(self, turns: int, turn: Callable[[Value, Carry], Carry], carry: Carry) -> Carry:
-        if self._depth == len(_COUNTERS):
-            raise Unsupported("an array with so many long axes")
-        register, head = _COUNTERS[self._depth], Label()
-
         def begin(code: Assembler) -> None:
-            code.with_number("mov", register, 0)
+            code.with_number("mov", counter, 0)
             code.mark(head)
 
         def again(code: Assembler) -> None:
-            code.with_number("add", register, 1)
-            code.with_number("cmp", register, turns)
+            code.with_number("add", counter, 1)
+            code.with_number("cmp", counter, turns)
             code.jump("<", head)
 
+        head = Label()
+        with self._register() as counter:
+            carry = turn(Value("counter", detail=counter), self.end_block(begin, carry))
+            return self.end_block(again, carry)
+
+    def by_bits(
+        self, bits: Value, first: int, body: Callable[[At, Carry], Carry], carry: Carry
+    ) -> Carry:
+        """For each place from `first` whose bit is set."""
+
+        def begin(code: Assembler) -> None:
+            code.vector("movq" if self._v.width == 8 else "movd", len(carry), 0, left)
+            code.general("test", left, left)
+            code.jump("==", end)
+            code.mark(head)
+            code.bare("rep")  # which makes it the quicker tzcnt
+            code.general("bsf", counter, left)
+
+        def again(code: Assembler) -> None:
+            code.general("lea", RAX, Memory(left, -1))
+            code.general("and", left, RAX)
+            code.jump("!=", head)
+            code.mark(end)
+
+        head, end = Label(), Label()
+        with self._register() as left, self._register() as counter:
+            inside = self.end_block(begin, [*carry, bits])[:-1]
+            return self.end_block(
+                again, body(At(first, Value("counter", detail=counter), 1), inside)
+            )
+
+    @contextlib.contextmanager
+    def _register(self) -> Iterator[int]:
+        if self._depth == len(_COUNTERS):
+            raise Unsupported("an array with so many long axes")
         self._depth += 1
-        carry = turn(Value("counter", detail=register), self.end_block(begin, carry))
+        yield _COUNTERS[self._depth - 1]
         self._depth -= 1
-        return self.end_block(again, carry)

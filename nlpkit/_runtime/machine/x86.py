@@ -63,7 +63,14 @@ _VECTOR = {
 }
 _GENERAL = {
     **{"load": b"\x8b", "store": b"\x89", "lea": b"\x8d", "add": b"\x03", "cmp": b"\x3b"},
-    **{"test": b"\x85", "xadd": b"\x0f\xc1", "cmovg": b"\x0f\x4f", "imul": b"\x0f\xaf"},
+    **{
+        "test": b"\x85",
+        "xadd": b"\x0f\xc1",
+        "cmovg": b"\x0f\x4f",
+        "imul": b"\x0f\xaf",
+        "and": b"\x23",
+        "bsf": b"\x0f\xbc",
+    },
 }
 _WITH_A_NUMBER = {
     "add": (b"\x81", 0),
@@ -75,7 +82,7 @@ _JUMPS = {
     **{"always": b"\xe9", "call": b"\xe8", "==": b"\x0f\x84", "!=": b"\x0f\x85"},
     **{"<": b"\x0f\x8c", ">=": b"\x0f\x8d"},
 }
-_BARE = {"ret": b"\xc3", "lock": b"\xf0", "cdq": b"\x99", "cqo": b"\x48\x99"}
+_BARE = {"ret": b"\xc3", "lock": b"\xf0", "rep": b"\xf3", "cdq": b"\x99", "cqo": b"\x48\x99"}
 _BARE["vzeroupper"] = b"\xc5\xf8\x77"
 
 
