@@ -69,11 +69,10 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
     effect on the constraint.
     """
     # With no `where` over the whole matrix, XLA vectorises the update and does it in place.
-    held, is_slot = reach.direction / reach.rate, lax.iota(jnp.int32, len(basis)) == reach.slot
-    reflected = where(free & ~is_slot, reach.products, 0)
-    cleared = where(is_slot, -1, where(free, 0, reach.products))
-    kept = basis * where(is_slot, 0, 1).astype(basis.dtype)[:, None]
-    return kept - jnp.outer(reflected, reach.mirror) - jnp.outer(cleared, held)
+    held = reach.direction / reach.rate
+    reflected, cleared = where(free, reach.products, 0), where(free, 0, reach.products)
+    others = basis - jnp.outer(reflected, reach.mirror) - jnp.outer(cleared, held)
+    return set_row(others, reach.slot, held)
 
 
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
@@ -118,7 +117,6 @@ def make_conjugate(
     n = len(basis)
     index = lax.iota(jnp.int32, n)
     order = where(free, index, n)  # free rows are taken from first to last
-    following = where(order > index[:, None], order, n).min(axis=1)
 
     def attempt(carry: tuple[_Attempt, Array, Array]) -> tuple[_Attempt, Array, Array]:
         last, shift, downward = carry
@@ -132,7 +130,7 @@ def make_conjugate(
             lacking = (along.least - along.curvature) / along.squared_length
             return _Attempt(
                 basis=set_row(now.basis, now.slot, direction * lax.rsqrt(along.curvature)),
-                slot=where(lacking > 0, now.slot, take(following, now.slot)),
+                slot=where(order > now.slot, order, n).min(),
                 direction=direction,
                 downhill=along.curvature < -along.flat,
                 lacking=lacking,
@@ -145,15 +143,16 @@ def make_conjugate(
 
     zero, zeros = jnp.zeros((), basis.dtype), jnp.zeros_like(gradient)
     fresh = _Attempt(basis, order.min(), zeros, jnp.bool(False), zero)
+    is_open = lambda now: (now.slot < n) | (now.lacking > 0)
     done, shift, downward = lax.while_loop(
-        lambda carry: (carry[0].slot < n) & jnp.isfinite(carry[1]), attempt, (fresh, zero, zeros)
+        lambda carry: is_open(carry[0]) & jnp.isfinite(carry[1]), attempt, (fresh, zero, zeros)
     )
     return done.basis, shift, downward
 
 
 class _Attempt(NamedTuple):
     basis: Array
-    slot: Array  # the first free row that is not yet conjugate
+    slot: Array  # the next free row
     # The last row: as it came out, whether it curves downwards, and the curvature it lacks.
     direction: Array
     downhill: Array

@@ -98,13 +98,14 @@ class Access:
         is_full = run.step == 1 and run.lanes == self._lanes
         if buffer.is_splat or (is_full and self._is_aligned(run, run.offset)):
             self._store_vector(buffer, run.offset, run.terms, value)
-        elif not run.terms:
+        elif not run.terms or (run.lanes > 1 and not is_full and self._is_aligned(run, 0)):
             known = self._known[buffer]
             for start, targets in self._by_vector(run._replace(step=run.step or 1)).items():
                 new = self._v.permute(value, {target: k for k, target in targets.items()})
-                if (start, ()) in known.stored or not known.is_blank:
-                    new = self._v.blend(self._vector(buffer, start, ()), new, [*targets.values()])
-                self._store_vector(buffer, start, (), new)
+                if (start, ()) in known.stored or run.terms or not known.is_blank:
+                    old = self._vector(buffer, start, run.terms)
+                    new = self._v.blend(old, new, [*targets.values()])
+                self._store_vector(buffer, start, run.terms, new)
         elif is_full:
             self._known.pop(buffer, None)
             self._write("store", self._place(buffer, run, self._v.width), value)

@@ -271,7 +271,7 @@ def value_of(view: View) -> np.ndarray | None:
     return np.ndarray(view.shape, numbers.dtype, numbers, offset, strides)
 
 
-def _number(view: View) -> Any:
+def number_in(view: View) -> Any:
     """The one that it is known to be full of, or None."""
     base = view.base
     return (
@@ -284,12 +284,12 @@ def _number(view: View) -> Any:
 def _unchanged(op: str, views: Views) -> View | None:
     """The operand that the result is known to equal."""
     if op == "select_n":
-        which = 0 if views[1] == views[2] else _number(views[0])
+        which = 0 if views[1] == views[2] else number_in(views[0])
         return None if which is None else views[1 + int(which)]
     if op not in _NEUTRAL or (op in ("and", "or") and views[0].dtype != BOOL):
         return None
     for known, other in (views[::-1], views)[: 1 if op in ("sub", "div") else 2]:
-        if (number := _number(known)) is not None and number == _NEUTRAL[op]:
+        if (number := number_in(known)) is not None and number == _NEUTRAL[op]:
             return other
         if number is not None and op in ("and", "or"):
             return known

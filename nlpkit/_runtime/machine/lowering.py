@@ -11,7 +11,7 @@ from nlpkit._graph import host, walk
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
 from nlpkit._runtime.machine import nodes
-from nlpkit._runtime.machine.graph import BOOL, TYPES, Graph, Views, value_of
+from nlpkit._runtime.machine.graph import BOOL, TYPES, Graph, Views, number_in, value_of
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
 from nlpkit._runtime.machine.rules import INDEX, NOT_WORTH_EVALUATING, RULES, located, writable
 from nlpkit._runtime.skipping import nlpkit_chosen_products, nlpkit_weighted_rows
@@ -50,6 +50,15 @@ def lowered(closed: Any, is_own: Sequence[bool], lanes: int) -> Graph:
 def _repays_skipping(matrix: View, lanes: int) -> bool:
     """With shorter rows, each would wait for the one before. With many, the code grows long."""
     return len(matrix.shape) == 2 and matrix.shape[1] > 3 * lanes and matrix.shape[0] <= 256
+
+
+def _nonzero(g: Graph, view: View) -> View:
+    """Or what has made the others zero, which is known sooner."""
+    made = view.base
+    if view.is_whole and isinstance(made, nodes.Map) and made.op == "select_n":
+        if number_in(made.operands[1]) == 0:
+            return made.operands[0]
+    return g.map("ne", view, 0, dtype=BOOL)
 
 
 class _Lowering(walk.Walker):
@@ -98,7 +107,7 @@ class _Lowering(walk.Walker):
             first, matrix, shape = inputs[0], inputs[1], inputs[1].shape
             if name == nlpkit_weighted_rows.__name__ and len(first.shape) == 1:
                 terms = g.map("mul", first.spread(shape, [0]), matrix)
-                return [g.reduce("add", terms, [0], g.map("ne", first, 0, dtype=BOOL))]
+                return [g.reduce("add", terms, [0], _nonzero(g, first))]
             if (
                 name == nlpkit_chosen_products.__name__
                 and len(first.shape) == len(inputs[2].shape) == 1

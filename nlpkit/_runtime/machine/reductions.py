@@ -17,21 +17,40 @@ _LEAST_TOTALS, _MOST_TOTALS, _ROWS = 4, 10, 8
 
 
 def cumulate(e: Entries, node: nodes.Cumulate) -> None:
-    numbers, axis, length = for_type(e.v, node.dtype), node.axis, node.shape[node.axis]
-    cost, entry = e.of(node.operand)
+    v, axis, length = e.v, node.axis, node.shape[node.axis]
+    numbers, (cost, entry) = for_type(v, node.dtype), e.of(node.operand)
+    neutral, is_along_rows = numbers.neutral(node.op), axis == len(node.shape) - 1
+    size, sign = v.lanes if is_along_rows else 1, -1 if node.reverse else 1
+    count, cost = math.ceil(length / size), cost + 2 + 2 * size * is_along_rows
+
+    def within(value: Value, lanes: int) -> Value:
+        """Doubling the reach of each lane (Hillis & Steele, CACM 29(12), 1986)."""
+        value, reach = v.blend(neutral, value, range(lanes)), 1
+        while reach < lanes:
+            sources = {k: k - sign * reach for k in range(size) if 0 <= k - sign * reach < size}
+            earlier = v.blend(neutral, v.permute(value, sources), list(sources))
+            value, reach = numbers.apply(node.op, earlier, value), 2 * reach
+        return value
 
     def line(others: Spot) -> None:
-        def step(at: At, _: int, carry: Carry) -> Carry:
-            at = At(length - 1 - at.start, at.counter, -at.step) if node.reverse else at
-            spot = Spot((*others.places[:axis], at, *others.places[axis:]), others.lanes)
-            total = numbers.apply(node.op, carry[0], entry(spot))
+        def step(at: At, lanes: int, carry: Carry) -> Carry:
+            places = (*others.places[:axis], at, *others.places[axis:])
+            spot = Spot(places, lanes if is_along_rows else others.lanes)
+            own = within(entry(spot), lanes) if is_along_rows else entry(spot)
+            total = own if carry[0] is neutral else numbers.apply(node.op, carry[0], own)
             e.store(node, spot, total)
-            return [total]
+            last = dict.fromkeys(range(size), 0 if node.reverse else size - 1)
+            return [v.permute(total, last) if is_along_rows else total]
 
-        e.sweeps.pieces(length, 1, cost + 2, step, [numbers.neutral(node.op)])
+        if not node.reverse:
+            e.sweeps.pieces(length, size, cost, step, [neutral])
+            return
+        end = (count - 1) * size  # where the last piece starts, which may be shorter
+        back = lambda at, *rest: step(At(end - size - at.start, at.counter, -at.step), *rest)
+        e.sweeps.pieces(end, size, cost, back, step(At(end), length - end, [neutral]))
 
     rest = (*node.shape[:axis], *node.shape[axis + 1 :])
-    e.each(rest, length * (cost + 2), line, by_vectors=axis < len(rest))
+    e.each(rest, count * cost, line, by_vectors=not is_along_rows)
 
 
 class Reduction:

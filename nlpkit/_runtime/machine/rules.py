@@ -182,19 +182,32 @@ def _stack(g: Graph, out: Any, *views: View, axis: int) -> View:
 
 @_rule
 def _pad(g: Graph, out: Any, a: View, fill: View, padding_config: Any) -> View:
-    whole, strides, offset = layout(out.shape, g.lanes), [], 0
+    whole = layout(out.shape, g.lanes)
+    strides, offset, margins = [], 0, []
+    rest = fill.spread(out.shape, ())  # what is left to fill, from `offset`
     for axis, widths in enumerate(padding_config):
         low, step = int(widths[0]), int(widths[2]) + 1
         # Negative padding is a cut.
         first = max(0, -(low // step))
-        end = min(a.shape[axis], (out.shape[axis] - 1 - low) // step + 1)
-        a = a.cut(axis, first, max(end - first, 0))
+        count = min(a.shape[axis], (out.shape[axis] - 1 - low) // step + 1) - first
+        if count <= 0:
+            return fill.spread(out.shape, ())
+        start, span = low + first * step, (count - 1) * step + 1
+        for at, end in (0, start), (start + span, out.shape[axis]):
+            margins.append(
+                Part(rest.cut(axis, 0, end - at), Window(whole, offset + at * whole[axis]))
+            )
+        a, rest = a.cut(axis, first, count), rest.cut(axis, 0, span)
         strides.append(step * whole[axis])
-        offset += (low + first * step) * whole[axis]
-    if a.shape == out.shape or 0 in a.shape:
-        return a if a.shape == out.shape else fill.spread(out.shape, ())
-    parts = Part(fill.spread(out.shape, ()), Window(whole)), Part(a, Window(tuple(strides), offset))
-    return g.write(out.shape, out.dtype, parts)
+        offset += start * whole[axis]
+    if a.shape == out.shape:
+        return a
+    inner = Part(a, Window(tuple(strides), offset))
+    if rest.shape != a.shape:  # there are gaps inside too
+        return g.write(
+            out.shape, out.dtype, [Part(fill.spread(out.shape, ()), Window(whole)), inner]
+        )
+    return g.write(out.shape, out.dtype, [inner, *margins])
 
 
 def _reduction(op: str, g: Graph, out: Any, a: View, axes: Any, **_: Any) -> View:

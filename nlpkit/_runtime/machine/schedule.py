@@ -149,8 +149,6 @@ def _taken_whole(node: Node) -> list[Node]:
 
 def _is_read_by_vectors(node: Node) -> bool:
     """Whether it reads each entry of its views once, and a whole vector of them at a time."""
-    if isinstance(node, nodes.Cumulate):
-        return node.axis < len(node.shape) - 1
     if isinstance(node, nodes.Write):
         return node.old is None
-    return isinstance(node, nodes.Map | nodes.Reduce)
+    return isinstance(node, nodes.Map | nodes.Reduce | nodes.Cumulate)
