@@ -124,12 +124,13 @@ def make_conjugate(
         shifted = Hessian(hessian, where(last.lacking > 0, raised, shift))
 
         def next_row(now: _Attempt) -> _Attempt:
-            row = take(now.basis, now.slot)
+            row = take(basis, now.slot)
             direction, bent = conjugate(now.basis, order < now.slot, row, shifted)
             along = profile(direction, bent, gradient, noise, radius)
             lacking = (along.least - along.curvature) / along.squared_length
+            scale = where(lacking > 0, 0, lax.rsqrt(along.curvature))
             return _Attempt(
-                basis=set_row(now.basis, now.slot, direction * lax.rsqrt(along.curvature)),
+                basis=set_row(now.basis, now.slot, direction * scale),
                 slot=where(order > now.slot, order, n).min(),
                 direction=direction,
                 downhill=along.curvature < -along.flat,
@@ -137,7 +138,7 @@ def make_conjugate(
             )
 
         goes_on = lambda now: (now.slot < n) & ~(now.lacking > 0)
-        new = lax.while_loop(goes_on, next_row, fresh)
+        new = lax.while_loop(goes_on, next_row, fresh._replace(basis=last.basis))
         unit = new.direction * lax.rsqrt(dot(new.direction, new.direction))
         return new, shifted.shift, where(new.downhill, unit, downward)
 

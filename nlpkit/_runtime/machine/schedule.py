@@ -12,6 +12,8 @@ from nlpkit._runtime.machine import nodes
 from nlpkit._runtime.machine.graph import Graph
 from nlpkit._runtime.machine.nodes import Node, Region, View
 
+_LARGE = 32  # vectors
+
 
 class Compute(NamedTuple):
     node: Node
@@ -65,21 +67,18 @@ class Schedule:
 
     def _fuse(self, graph: Graph) -> set[nodes.Map]:
         fused: set[nodes.Map] = set()
-        readers: dict[Node, set[Node | None]] = collections.defaultdict(set)
+        readers: dict[Node, set[Node | None]] = collections.defaultdict(set)  # None needs it stored
         for node in self._needed:
             for source in _taken_whole(node):
                 readers[source].add(None)
         for node in filter(self._needed.__contains__, reversed(graph.nodes)):
-            statement = node
-            if isinstance(node, nodes.Map) and len(readers[node]) == 1:
-                (reader,) = readers[node]
-                if reader and reader.region is node.region:
-                    statement = reader
+            statements: set[Node | None] = {node}
+            if isinstance(node, nodes.Map) and (len(readers[node]) == 1 or _is_cheap(node)):
+                if all(reader and reader.region is node.region for reader in readers[node]):
+                    statements = readers[node]
                     fused.add(node)
-            by_vectors = _is_read_by_vectors(node)
             for view in node.views():
-                is_alike = view.is_whole and view is not getattr(node, "chosen", None)
-                readers[view.base].add(statement if by_vectors and is_alike else None)
+                readers[view.base] |= statements if _is_in_step(node, view) else {None}
         return fused
 
     def _statements(self, region: Region) -> list[Statement]:
@@ -147,8 +146,15 @@ def _taken_whole(node: Node) -> list[Node]:
     return node.sources if isinstance(node, nodes.Joined) else []
 
 
-def _is_read_by_vectors(node: Node) -> bool:
-    """Whether it reads each entry of its views once, and a whole vector of them at a time."""
+def _is_cheap(node: nodes.Map) -> bool:
+    """Whether to compute it again is quicker than to store it and push others out of the cache."""
+    return node.op in ("abs", "neg", "bitcast_convert_type") and node.room > _LARGE
+
+
+def _is_in_step(node: Node, view: View) -> bool:
+    """Whether it reads entries of the view once each, by vectors, and at their own indices."""
+    if view.offset or view.strides != view.base.strides or view is getattr(node, "chosen", None):
+        return False
     if isinstance(node, nodes.Write):
         return node.old is None
     return isinstance(node, nodes.Map | nodes.Reduce | nodes.Cumulate)
