@@ -2,6 +2,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from nlpkit._runtime.machine.routine import Routine
 from tests import tiers
 
 jax.config.update("jax_enable_x64", True)
@@ -32,10 +33,15 @@ def tier(request):
 
 
 @pytest.fixture
-def compilations():
-    """Grows by one whenever XLA compiles anything."""
-    seen = []
-    listener = lambda event, _, **__: "backend_compile" in event and seen.append(event)
+def compilations(monkeypatch):
+    """Grows by one whenever anything is compiled, by us or by XLA."""
+    seen, compile = [], Routine.__init__
+    monkeypatch.setattr(Routine, "__init__", lambda *given: compile(*given) or seen.append("ours"))
+
+    def listener(event, _, fun_name="", **__):
+        if "backend_compile" in event and "nlpkit_routine" not in fun_name:
+            seen.append(fun_name)
+
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)

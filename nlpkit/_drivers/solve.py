@@ -23,7 +23,7 @@ from nlpkit._model.prepare import check_start, looking_again, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted, program, suits_a_kernel
 from nlpkit._output.result import Iterate, Result, package
-from nlpkit._runtime.kernel.embedded import solved
+from nlpkit._runtime.kernel.embedded import Solve
 from nlpkit._runtime.program import is_at_home
 from nlpkit._runtime.relay import relayed
 
@@ -118,8 +118,8 @@ def _solve_traced(model: Model, method: Method, watch: Watch, data: Data, guess:
     fixed, start = jax.lax.stop_gradient((data, flat_start(model, guess)))
 
     def run_stage(stage: Method, data: Data) -> Run:
-        run = functools.partial(loop.run, model, stage, watch=watch)
-        return solved(run, data, start) if suits_a_kernel(model, stage) else run(data, start)
+        run = lambda _, inputs: loop.run(model, stage, inputs[0], inputs[1], watch)
+        return Solve(run, (), (data, start), suits_a_kernel(model, stage))((), (data, start))
 
     solution, iterates = in_traced_stages(method, fixed, run_stage)
     return package(model, data, with_derivatives(model, method, data, solution), iterates)

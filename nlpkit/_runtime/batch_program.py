@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from nlpkit._runtime.compiling import Optimization, by_xla, routine
+from nlpkit._runtime.compiling import Optimization, by_xla
 from nlpkit._runtime.interpreter import Tiered
+from nlpkit._runtime.machine.routine import routine_for
 from nlpkit._runtime.program import Program, interpreted
 from nlpkit._runtime.pruning import can_prune
 from nlpkit._runtime.rows import Fill, InChunks
@@ -62,7 +63,7 @@ class _Compiled:
     def __init__(self, optimization: Optimization, is_own: Sequence[bool], closed: Any) -> None:
         self._is_own, self._types = is_own, closed.out_avals
         compile = functools.partial(by_xla, optimization=optimization)
-        self.rows = routine(closed, optimization, is_own) or InChunks(closed, is_own, compile)
+        self.rows = routine_for(closed, is_own) or InChunks(closed, is_own, compile)
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         """For one member."""

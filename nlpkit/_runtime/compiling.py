@@ -14,7 +14,8 @@ from nlpkit._runtime.kernel.request import may_work, requested
 from nlpkit._runtime.kernel.rolled import Rolled
 from nlpkit._runtime.machine.handler import Handler
 from nlpkit._runtime.machine.nodes import Unsupported
-from nlpkit._runtime.machine.routine import Routine, may_compile
+from nlpkit._runtime.machine.routine import routine_for
+from nlpkit._runtime.machine.scope import suits
 from nlpkit._runtime.rewrites import faster
 
 _OPTIONS: dict[str, Any] = {
@@ -26,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Optimization(enum.Enum):
-    """Each value is about how long it takes, as a multiple of `work.to_compile`."""
+    """How XLA is to compile. Each value is about how long that takes, in `work.to_compile`s."""
 
     PLAIN = 2.5
     LARGE = 10.0  # plain, with arrays that XLA takes pains over
@@ -41,24 +42,17 @@ _QUICK: dict[str, Any] = {
 }
 
 
-_KERNELS = Optimization.KERNEL, Optimization.QUICK_KERNEL
-_ROUTINE_COST = 0.6
+# Four times what our own code takes. That is so short that it pays to interpret for as long.
+_ROUTINE = 2.0
 
 
 def relative_cost(closed: Any, optimization: Optimization) -> float:
-    return _ROUTINE_COST if optimization in _KERNELS and may_compile(closed) else optimization.value
-
-
-def routine(closed: Any, optimization: Optimization, is_own: Sequence[bool]) -> Routine | None:
-    """Our own code, where a kernel is wanted and it can be had."""
-    if optimization in _KERNELS and may_compile(closed):
-        with contextlib.suppress(Unsupported), jax.core.eval_context():
-            return Routine(closed, is_own)
-    return None
+    return _ROUTINE if suits(closed) else optimization.value
 
 
 def compiled(closed: Any, optimization: Optimization) -> Callable[..., Sequence[Any]]:
-    if code := routine(closed, optimization, [False] * len(closed.in_avals)):
+    """By us if we can, and otherwise by XLA in the way given."""
+    if code := routine_for(closed, [False] * len(closed.in_avals)):
         with contextlib.suppress(Unsupported):
             return Handler(code, closed.out_avals).while_held()
     return by_xla(closed, optimization)

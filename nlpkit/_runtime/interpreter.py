@@ -15,14 +15,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core as jex
 import numpy as np
 
 from nlpkit._graph import host, walk
 from nlpkit._runtime import work
-from nlpkit._runtime.compiling import Optimization
+from nlpkit._runtime.compiling import Optimization, compiled, relative_cost
 from nlpkit._runtime.deferred import Branch, deferred_p
-from nlpkit._runtime.kernel.embedded import as_kernel
 from nlpkit._runtime.kernel.forms import KERNEL
 from nlpkit._runtime.work import Overdue, meter
 
@@ -166,7 +164,7 @@ class _Plan(walk.Walker):
         if body not in self._shared:
             if (survey := Survey.of(body.eqns)).calls_back:
                 return self.run(body, inputs)
-            compile = lambda: _metered(jex.jaxpr_as_fun(body))
+            compile = lambda: _metered(compiled(body, Optimization.PLAIN))
             self._shared[body] = Tiered(body, compile, survey.to_compile, _SLIGHT)
         return self._step(eqn, self._shared[body], inputs)
 
@@ -227,8 +225,8 @@ class _Plan(walk.Walker):
 
     def _kernel(self, body: Any) -> Function:
         if body not in self._shared:
-            compile = lambda: _metered(as_kernel(jex.jaxpr_as_fun(body), *body.in_avals)[0])
-            cost = Optimization.KERNEL.value * Survey.of(body.eqns).to_compile
+            compile = lambda: _metered(compiled(body, Optimization.KERNEL))
+            cost = relative_cost(body, Optimization.KERNEL) * Survey.of(body.eqns).to_compile
             self._shared[body] = Tiered(body, compile, cost, _SLIGHT)
         return self._shared[body]
 
@@ -295,13 +293,13 @@ def _lanes(loop: walk.While, test: Block, body: Block) -> Function:
 
 
 def _metered(function: Function) -> Function:
-    """Compiled. Only a clock can tell how long its loops run, and its first call is not timed."""
-    jitted, weight = jax.jit(function), 0.0
+    """Only a clock can tell how long a compiled loop runs. The first call is not timed."""
+    weight = 0.0
 
     def call(*arguments: Any) -> Sequence[Any]:
         nonlocal weight
         began = time.perf_counter()
-        outputs = list(map(host.known, jitted(*arguments)))
+        outputs = list(map(host.known, function(*arguments)))
         meter.total += work.DISPATCH + weight * (time.perf_counter() - began)
         weight = 1.0
         return outputs

@@ -107,7 +107,7 @@ class Program:
 
 
 def interpreted(closed: Any) -> Callable[..., Sequence[Any]]:
-    """For a jaxpr that calls back to Python. Its loops are compiled as they prove to be worth it."""
+    """For a jaxpr that calls back to Python. Its loops are compiled once they prove worth it."""
     block = Block(closed, has_effects=True)
 
     def run(*arguments: Any) -> Sequence[Any]:

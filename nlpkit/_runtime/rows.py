@@ -15,10 +15,12 @@ _CHUNK_BYTES = 2**20  # of inputs and results, so that a chunk stays in the cach
 Fill = Callable[[int, int], None]  # computes the rows from a start to a stop
 
 
-def in_turn(function: Callable[..., Any], is_own: Sequence[bool], like: Any) -> Callable[..., Any]:
+def in_turn(
+    function: Callable[..., Any], is_own: Sequence[bool], like: Sequence[Any]
+) -> Callable[..., Any]:
     """A function of a count and the same arrays, of which some have rows. It does the first few.
 
-    `like` has the types of one result.
+    `like` has the types of its results.
     """
 
     def each(count: Array, *arrays: Array) -> Any:
@@ -28,10 +30,10 @@ def in_turn(function: Callable[..., Any], is_own: Sequence[bool], like: Any) -> 
             )
             put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0)
             inputs = [take(a) if own else a for a, own in zip(arrays, is_own, strict=True)]
-            return jax.tree.map(put, results, function(*inputs))
+            return list(map(put, results, function(*inputs)))
 
         size = len(arrays[list(is_own).index(True)])
-        blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), like)
+        blank = [jnp.zeros((size, *row.shape), row.dtype) for row in like]
         return lax.fori_loop(jnp.int32(0), count, one, blank)
 
     return each

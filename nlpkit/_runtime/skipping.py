@@ -1,10 +1,12 @@
 """Products with a matrix, of which only some rows matter.
 
-Our own machine code knows them by name, and reads just those rows. Elsewhere they are what they say.
+Our own machine code knows them by name, and reads just those rows.
 """
 
 import jax
 from jax import Array, lax
+
+WEIGHTED_ROWS, CHOSEN_PRODUCTS = "nlpkit_weighted_rows", "nlpkit_chosen_products"
 
 
 @jax.jit

@@ -124,11 +124,11 @@ def test_it_lowers_for_cuda_in_full_precision_with_no_callback(x64, monkeypatch)
 
 
 @given(st.integers(0, 300), st.integers(1, 40), st.integers(1, 4))
-def test_the_workers_take_each_member_once(total, size, workers):
+def test_the_workers_take_each_member_once(total, pace, workers):
     taken, counts = [], []
-    solve = lambda start, count: taken.extend(range(start, start + count))
-    chunks._share_out(solve, total, size, workers, counts.append)
-    assert sorted(taken) == list(range(total)) and max(counts, default=0) <= size
+    solve = lambda start, stop: taken.extend(range(start, stop))
+    chunks._share_out(solve, total, workers, counts.append, pace)
+    assert sorted(taken) == list(range(total)) and sum(counts) == total
 
 
 def test_ctrl_c_stops_the_workers(request):
@@ -137,13 +137,13 @@ def test_ctrl_c_stops_the_workers(request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     done = []
 
-    def solve(start, count):
-        time.sleep(0.001 * count)
-        done.append(count)
+    def solve(start, stop):
+        time.sleep(0.001 * (stop - start))
+        done.append(stop - start)
 
     threading.Timer(0.1, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        chunks._share_out(solve, 100_000, 1000, 2, lambda count: None)
+        chunks._share_out(solve, 100_000, 2, lambda count: None)
     assert sum(done) < 10_000
 
 

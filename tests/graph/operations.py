@@ -6,7 +6,7 @@ import jax.scipy.special as special
 import numpy as np
 from jax import lax
 
-ROWS = np.array([3, -9, 1, 1, 7])  # with a repeat, and out of range at both ends
+ROWS = np.int32([3, -9, 1, 1, 7])  # with a repeat, and out of range at both ends
 UNARY = [
     *(jnp.sin, jnp.cos, jnp.tan, jnp.sinh, jnp.cosh, jnp.tanh, jnp.arcsin, jnp.arccos, jnp.arctan),
     *(jnp.arcsinh, jnp.arccosh, jnp.arctanh, jnp.exp, jnp.exp2, jnp.expm1, jnp.log, jnp.log1p),

@@ -112,7 +112,9 @@ class _Steps:
 
     def make_padding(self):
         a = self.any(1)
-        widths = [(self.pick((-1, 0, 1, 4)), self.pick((0, 0, 3)), self.pick((0, 0, 1))) for _ in a.shape]
+        widths = [
+            (self.pick((-1, 0, 1, 4)), self.pick((0, 0, 3)), self.pick((0, 0, 1))) for _ in a.shape
+        ]
         return lax.pad(a, self.like((), a.dtype), widths)
 
     def make_reduction(self):
@@ -148,7 +150,9 @@ class _Steps:
         found = at.get(mode=mode, fill_value=1)
         if found.size > _MOST:
             return []
-        return found, _small(self.pick((at.add, at.max))(self.like(found.shape, a.dtype), mode=mode))
+        return found, _small(
+            self.pick((at.add, at.max))(self.like(found.shape, a.dtype), mode=mode)
+        )
 
     def inner(self, outputs):
         """A function from some arrays to some that are typed like `outputs`."""

@@ -1,4 +1,4 @@
-"""That a kernel is really built, from Python and inside `jax.jit`, and never fails a solve."""
+"""That XLA really builds a kernel, from Python and inside `jax.jit`, and never fails a solve."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import nlpkit as nk
 from nlpkit._runtime import compiling
 from nlpkit._runtime.kernel import request
 from nlpkit._runtime.kernel.embedded import as_kernel
+from nlpkit._runtime.store import programs
+from tests import tiers
 from tests.graph.operations import OPERATIONS, assert_same, inputs
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -21,6 +23,14 @@ BALL = nk.Problem(
     subject_to=lambda x, p: x @ x <= 9,
 )
 START, TARGETS = np.zeros(9), np.array([0.5, 2.0, -3.0])
+
+
+@pytest.fixture(autouse=True)
+def _by_xla():
+    with tiers.without_machine_code():
+        programs.clear()
+        yield
+    programs.clear()
 
 
 def is_kernel(executable):

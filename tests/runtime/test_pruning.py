@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlpkit as nk
-from nlpkit._runtime import program
+from nlpkit._runtime import batch_program
 from nlpkit._runtime.store import programs
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -16,9 +16,9 @@ WELLS = nk.Problem(minimize=lambda x: (x**4 - x**2).sum() + (x[0] - x[1]) ** 2)
 @pytest.mark.parametrize(("unlucky", "compilations"), [(0, 1), (2, 1), (300, 2)])
 def test_members_that_meet_a_mishap_are_solved_too(unlucky, compilations, monkeypatch):
     programs.clear()
-    sizes, original = [], program.compiled
+    sizes, original = [], batch_program.routine_for
     note = lambda closed, how: sizes.append(str(closed).count("deferred")) or original(closed, how)
-    monkeypatch.setattr(program, "compiled", note)
+    monkeypatch.setattr(batch_program, "routine_for", note)
     starts = np.random.default_rng(0).uniform(0.6, 1, (1000, 2))
     starts[500 : 500 + unlucky] = 0
     results = nk.solve_batch(WELLS, starts)

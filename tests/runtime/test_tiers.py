@@ -65,14 +65,15 @@ def solver(name, tier, x64):
 
 @pytest.mark.parametrize(
     ("name", "x64"),
-    [*(pytest.param(name, True, marks=pytest.mark.slow) for name in METHODS), ("sqp", False)],
+    [*((name, True) for name in METHODS), ("sqp", False)],
 )
+@pytest.mark.parametrize("compiler", ["compiled", pytest.param("xla", marks=pytest.mark.slow)])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
-def test_both_tiers_give_the_same_status_and_answer(name, x64, seed):
+def test_both_tiers_give_the_same_status_and_answer(name, x64, compiler, seed):
     rng = np.random.default_rng(seed)
     x0, params = rng.normal(size=3), rng.normal(size=6) + np.array([0, 0, 0, 0, 1.5, 0])
-    slow, fast = (solver(name, tier, x64)(x0, params) for tier in ("interpreted", "compiled"))
+    slow, fast = (solver(name, tier, x64)(x0, params) for tier in ("interpreted", compiler))
     assert jax.tree.map(jax.typeof, slow).x == jax.tree.map(jax.typeof, fast).x
     assert [a.dtype for a in jax.tree.leaves(slow)] == [a.dtype for a in jax.tree.leaves(fast)]
     assert slow.x.dtype == (np.float64 if x64 else np.float32) and slow.status == fast.status

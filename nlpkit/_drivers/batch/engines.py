@@ -24,9 +24,8 @@ from nlpkit._model.programs import suits_a_kernel
 from nlpkit._output.result import Result, package
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.flattening import flattened
-from nlpkit._runtime.kernel.embedded import solved_in_turn
+from nlpkit._runtime.kernel.embedded import Solve
 from nlpkit._runtime.relay import NO_TICKET
-from nlpkit._runtime.rows import in_turn
 from nlpkit._runtime.settings import own_settings
 
 _MOST_LANES, _CPU_LANES = 2**14, 64
@@ -102,17 +101,14 @@ def solve(
     def one(own: list[Any], shared: list[Any]) -> Solution:
         return solve_member(model, method, dataclasses.replace(members, own=own, shared=shared))
 
-    if suits_a_kernel(model, method) and target.is_cpu:
-        if (solutions := solved_in_turn(one, members.own, members.shared, count)) is not None:
-            return solutions
-    # Without a kernel, even a CPU gains by sharing each dispatch among lanes, once there are
-    # enough members to repay a longer compilation.
-    is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.boxes
-    is_small &= not getattr(method, "_sparse", False)
-    if target.is_cpu and not (is_small and len(members) >= _CPU_LANES):
-        row = lambda *own: one(list(own), members.shared)
-        like = jax.eval_shape(lambda: jax.tree.map(lambda a: a[0], loop.blank(model, 1)))
-        return in_turn(row, [True] * len(members.own), like)(jnp.int32(count), *members.own)
+    if target.is_cpu:
+        in_turn = Solve(one, members.own, members.shared, suits_a_kernel(model, method))
+        # Without a kernel, even a CPU gains by sharing each dispatch among lanes, once there are
+        # enough members to repay a longer compilation.
+        is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.boxes
+        is_small &= not getattr(method, "_sparse", False)
+        if in_turn.is_kernel or not (is_small and len(members) >= _CPU_LANES):
+            return in_turn(members.own, members.shared, count)
     return in_lanes(model, method, members, count, target)
 
 

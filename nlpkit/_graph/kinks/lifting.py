@@ -95,7 +95,9 @@ class LiftedGraph(Graph):
         self.outer = [kink for kink in kinks if not kink.path]
         self._inner = {self._operand(kink): kink for kink in kinks if kink.path}
         self.n = base.avals[X].size
-        self.senses = np.concatenate([np.full(self._size(k), k.sense, np.int32) for k in self.outer])
+        self.senses = np.concatenate(
+            [np.full(self._size(k), k.sense, np.int32) for k in self.outer]
+        )
         self.owners = np.concatenate(list(self._owners()))
 
         self.depth = self._depth()

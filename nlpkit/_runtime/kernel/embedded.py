@@ -7,7 +7,6 @@ is known to work.
 """
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,19 +21,12 @@ from nlpkit._runtime.kernel.forms import KERNEL, for_an_embedded_kernel
 from nlpkit._runtime.kernel.request import requested, will_work
 from nlpkit._runtime.machine.handler import Handler
 from nlpkit._runtime.machine.nodes import Unsupported
-from nlpkit._runtime.machine.routine import Routine, may_compile
+from nlpkit._runtime.machine.routine import routine_for
+from nlpkit._runtime.machine.scope import suits
 from nlpkit._runtime.rewrites import faster
 from nlpkit._runtime.rows import in_turn
 
 T = TypeVar("T")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Solve:
-    """What a kernel does. If any input `is_own`, it takes a count and does so for each member."""
-
-    closed: Any
-    is_own: tuple[bool, ...]
 
 
 def as_kernel(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], bool]:
@@ -53,67 +45,63 @@ def as_kernel(function: Callable[..., T], *arguments: Any) -> tuple[Callable[...
     return call, is_safe
 
 
-def solved(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` for a whole solve, which is never to be differentiated."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    leaves = jax.tree.leaves(arguments)
-    solve = _Solve(closed, (False,) * len(leaves))
-    run = functools.partial(_kernel_p.bind, solve=solve) if _suits(closed) else _plain
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves, jaxpr=closed))
+class Solve:
+    """`function(own, shared)` for arguments like these, which is never to be differentiated.
 
+    Args:
+        own: Arrays with a row for each member of a batch. A single solve has none.
+        by_xla: Whether a kernel of XLA's is worth asking for, failing our own code.
+    """
 
-def solved_in_turn(
-    function: Callable[[Any, Any], T], own: Any, shared: Any, count: Any
-) -> T | None:
-    """The same for the first `count` rows of `own`. None, if that would not be a kernel."""
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(row, shared)
-    if not _suits(closed):
-        return None
-    own, shared = jax.tree.leaves(own), jax.tree.leaves(shared)
-    solve = _Solve(closed, (True,) * len(own) + (False,) * len(shared))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_turn(solve, count, *own, *shared))
+    def __init__(self, function: Callable[..., Any], own: Any, shared: Any, by_xla: bool) -> None:
+        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
+        self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(row, shared)
+        self._tree, rows = jax.tree.structure(shapes), len(jax.tree.leaves(own))
+        self.is_own = [k < rows for k in range(len(self.closed.in_avals))]
+        may_be = lambda: suits(self.closed) or (by_xla and will_work(self.closed))
+        self.by_xla, self.is_kernel = by_xla, _is_closed(self.closed) and may_be()
 
-
-def _in_turn(solve: _Solve, count: Any, *arrays: Any) -> list[Any]:
-    arrays = jax.numpy.int32(count), *arrays
-    whole = jax.make_jaxpr(
-        in_turn(jex.jaxpr_as_fun(solve.closed), solve.is_own, solve.closed.out_avals)
-    )(*arrays)
-    return _kernel_p.bind(*arrays, jaxpr=whole, solve=solve)
+    def __call__(self, own: Any, shared: Any, count: Any = None) -> Any:
+        """Of a batch, the first `count` members. The results of the rest are arbitrary."""
+        arrays, whole = jax.tree.leaves((own, shared)), self.closed
+        if any(self.is_own):
+            arrays.insert(0, jax.numpy.int32(count))
+            each = in_turn(jex.jaxpr_as_fun(whole), self.is_own, whole.out_avals)
+            whole = jax.make_jaxpr(each)(*arrays)
+        run = functools.partial(_kernel_p.bind, solve=self) if self.is_kernel else _plain
+        return jax.tree.unflatten(self._tree, run(*arrays, jaxpr=whole))
 
 
 def _is_closed(closed: Any) -> bool:
     return not any(isinstance(value, jax.core.Tracer) for value in closed.consts)
 
 
-def _suits(closed: Any) -> bool:
-    return _is_closed(closed) and (may_compile(closed) or will_work(closed))
-
-
-def _plain(*arrays: Any, jaxpr: Any, solve: _Solve | None = None) -> list[Any]:
+def _plain(*arrays: Any, jaxpr: Any, solve: Solve | None = None) -> list[Any]:
     return jex.jaxpr_as_fun(jaxpr)(*arrays)
 
 
-def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any, solve: _Solve | None) -> Any:
-    module, call = context.module_context, functools.partial(_plain, jaxpr=jaxpr)
+def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any, solve: Solve | None) -> Any:
+    return mlir.lower_fun(_for_cpu(context.module_context, jaxpr, solve))(context, *values)
+
+
+def _for_cpu(module: Any, jaxpr: Any, solve: Solve | None) -> Callable[..., Any]:
     # XLA's partitioner is not to be trusted with a kernel.
     if getattr(module.axis_context, "num_devices", None) != 1:
-        return mlir.lower_fun(call)(context, *values)
+        return jex.jaxpr_as_fun(jaxpr)
     # What is exported may be run by a process that does not have our code.
-    if solve and not module.lowering_parameters.for_export:
+    is_exported = module.lowering_parameters.for_export
+    if solve and not is_exported and (code := routine_for(solve.closed, solve.is_own)):
         with contextlib.suppress(Unsupported):
-            handler = Handler(Routine(solve.closed, solve.is_own), jaxpr.out_avals)
-            return mlir.lower_fun(handler.for_ever())(context, *values)
-    if will_work(jaxpr):
-        kernel = requested(walk.rewritten(jaxpr, faster), for_an_embedded_kernel)
-        # XLA would move a constant argument inside, and then abort if a copy of it goes unread.
-        call = lambda *arrays: kernel(*lax.optimization_barrier(arrays))[0]
-    return mlir.lower_fun(call)(context, *values)
+            return Handler(code, jaxpr.out_avals).for_ever()
+    if solve and not (solve.by_xla and will_work(jaxpr)):
+        return jex.jaxpr_as_fun(jaxpr)
+    kernel = requested(walk.rewritten(jaxpr, faster), for_an_embedded_kernel)
+    # XLA would move a constant argument inside, and then abort if a copy of it goes unread.
+    return lambda *arrays: kernel(*lax.optimization_barrier(arrays))[0]
 
 
 def _batched(
-    arrays: Any, axes: Any, jaxpr: Any, solve: _Solve | None
+    arrays: Any, axes: Any, jaxpr: Any, solve: Solve | None
 ) -> tuple[list[Any], list[int]]:
     """One after another, on one CPU, where XLA cannot yet split the batch among devices."""
     own = {

@@ -4,6 +4,7 @@ A solve is thousands of operations on arrays of a few dozen numbers. XLA makes a
 and leaves it to LLVM, which takes seconds and then mostly works on one number at a time. Here rows
 are padded to whole vectors, so each operation is a few vector instructions, known in advance.
 
+    scope             which machines and programs this is for
     lowering, rules   a jaxpr, as a `graph` of a few kinds of node
     schedule          which nodes are stored, and the statements that store them
     storage           which of them can share memory

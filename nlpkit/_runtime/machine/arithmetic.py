@@ -193,9 +193,8 @@ class _Wholes(Numbers):
 
     def div(self, a: Value, b: Value) -> Value:
         """Towards zero, and all ones for a division by zero. The CPU would trap at 0 and -1."""
-        if self.dtype.kind != "i":
-            raise Unsupported("a division without a sign")
-        is_zero, is_minus_one = self.eq(b, self.number(0)), self.eq(b, self.number(-1))
+        is_zero = self.eq(b, self.number(0))
+        is_minus_one = self.eq(b, self.number(-1)) if self.dtype.kind == "i" else self.number(0)
         b = self.select_n(self.or_(is_zero, is_minus_one), b, self.number(1))
         quotient = self.v.op("call", a, b, detail=("div", self.dtype))
         return self.or_(self.select_n(is_minus_one, quotient, self.neg(a)), is_zero)

@@ -90,6 +90,9 @@ class Graph:
         views = [self._ready(view) for view in views]
         return self._once(nodes.Map, views[0].shape, dtype, op, tuple(views)).spread(shape, axes)
 
+    def converted(self, view: View, dtype: np.dtype) -> View:
+        return view if view.dtype == dtype else self.map("convert_element_type", view, dtype=dtype)
+
     def _best_order(self, views: Views) -> list[int]:
         """The axes along which any of them varies, with the best one for vectors last."""
         shape = views[0].shape
@@ -247,7 +250,8 @@ class Graph:
         depth = max(source.region.depth for source in read if source)
         region = home = self._region
         while region.parent and region.depth > depth and not region.is_rare:
-            region, home = region.parent, region.parent if region.is_loop else home
+            home = region.parent if region.is_loop else home
+            region = region.parent
         return home
 
     def _add(self, node: Node, region: Region | None = None) -> Node:

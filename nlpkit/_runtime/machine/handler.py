@@ -19,6 +19,7 @@ import numpy as np
 from nlpkit._runtime.machine.nodes import Unsupported
 from nlpkit._runtime.machine.pages import Link, Pages, address_of
 from nlpkit._runtime.machine.routine import LINE, Routine
+from nlpkit._runtime.machine.storage import MOST_BYTES
 from nlpkit._runtime.machine.x86 import (
     R12,
     RAX,
@@ -54,6 +55,19 @@ class _Plan(NamedTuple):
     share: int
     scratch_bytes: int
 
+    @classmethod
+    def of(cls, routine: Routine, size: int) -> "_Plan":
+        """`size` is the number of members, if it has them."""
+        repaid = 1 + size * routine.code_bytes // _CODE_PER_THREAD
+        threads = min(size, cores(), repaid, max(MOST_BYTES // routine.scratch_bytes, 1))
+        has_rows = (*routine.is_own, *[size > 0] * len(routine.outputs))
+        avals = zip((*routine.inputs, *routine.outputs), has_rows, strict=True)
+        rows = tuple(int(own * aval.size * aval.dtype.itemsize) for aval, own in avals)
+        if max(rows) > MOST_BYTES:
+            raise Unsupported("arrays of this size")
+        share = 1 + size // (_SHARES * max(threads, 1))
+        return cls(rows, len(routine.inputs), threads, share, routine.scratch_bytes)
+
     def part(self, thread: int) -> int:
         table = LINE * (16 * len(self.rows) // LINE + 1)
         return _TABLE + table + thread * (LINE + self.scratch_bytes)
@@ -73,20 +87,22 @@ class Handler:
         if not _is_accepted():
             raise Unsupported("this version of XLA's interface")
         size = results[0].shape[0] if any(routine.is_own) else 0
-        threads = min(size, cores(), 1 + size * routine.code_bytes // _CODE_PER_THREAD)
-        has_rows = (*routine.is_own, *[size > 0] * len(results))
-        avals = zip((*routine.inputs, *routine.outputs), has_rows, strict=True)
-        rows = tuple(int(own * aval.size * aval.dtype.itemsize) for aval, own in avals)
-        share = 1 + size // (_SHARES * max(threads, 1))
-        plan = _Plan(rows, len(routine.inputs), threads, share, routine.scratch_bytes)
+        plan = _Plan.of(routine, size)
         name = "nlpkit_" + hashlib.sha256(f"{routine.digest}{plan}".encode()).hexdigest()[:32]
         with _lock:
             self._pages = _loaded.setdefault(routine.digest, routine.pages)
             _target(name, plan).value = self._pages.address
-        scratch = jax.ShapeDtypeStruct((plan.part(max(threads, 1)) + LINE,), np.uint8)
+        scratch = jax.ShapeDtypeStruct((plan.part(max(plan.threads, 1)) + LINE,), np.uint8)
         types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in results]
-        call = jax.ffi.ffi_call(name, [*types, scratch])
-        self._call = lambda *arrays: call(*arrays)[:-1]
+        inputs = zip(routine.inputs, routine.is_own, strict=True)
+        expected = [((size,) * own + aval.shape, aval.dtype) for aval, own in inputs]
+
+        def nlpkit_routine(*arrays: Any) -> Sequence[Any]:
+            given = [(array.shape, array.dtype) for array in arrays]
+            assert given == [((), np.int32)] * (size > 0) + expected  # the code cannot check
+            return jax.ffi.ffi_call(name, [*types, scratch])(*arrays)[:-1]
+
+        self._call = nlpkit_routine
 
     def for_ever(self) -> Callable[..., Sequence[Any]]:
         """For a program of the user's, of which we cannot know when it last runs."""
@@ -101,7 +117,7 @@ class Handler:
             try:
                 outputs = jitted(*arrays)
                 outputs[0].block_until_ready()
-            except KeyboardInterrupt:  # it runs on
+            except BaseException:  # after Ctrl-C it runs on
                 self.for_ever()
                 raise
             return outputs

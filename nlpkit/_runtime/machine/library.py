@@ -21,7 +21,7 @@ _FRAME = 2 * VECTOR_BYTES + 8  # two operands, with the stack left aligned for a
 def subroutine(code: Assembler, op: str, dtype: np.dtype) -> Link | None:
     size, is_single = dtype.itemsize, dtype.itemsize == 4
     if dtype.kind != "f":
-        _by_lanes(code, size, None)
+        _by_lanes(code, dtype, None)
         return None
     name, label = FUNCTIONS[op] + "f" * is_single, Label()
     vector = f"_ZGVdN{VECTOR_BYTES // size}{'vv' if op in _BINARY else 'v'}_{name}"
@@ -29,15 +29,15 @@ def subroutine(code: Assembler, op: str, dtype: np.dtype) -> Link | None:
         code.address_of(RAX, label)
         code.go_to(Memory(RAX))
     elif address := address_of("libm.so.6", name) or address_of(None, name):
-        _by_lanes(code, size, label)
+        _by_lanes(code, dtype, label)
     else:
         raise Unsupported(name)
     return Link(label, address)
 
 
-def _by_lanes(code: Assembler, size: int, function: Label | None) -> None:
+def _by_lanes(code: Assembler, dtype: np.dtype, function: Label | None) -> None:
     """Without a function, a division of whole numbers."""
-    is_quad = size == 8
+    size, is_quad = dtype.itemsize, dtype.itemsize == 8
     code.with_number("add", RSP, -_FRAME)
     for k in (0, 1):
         code.vector("store", k, 0, Memory(RSP, k * VECTOR_BYTES))
@@ -45,7 +45,7 @@ def _by_lanes(code: Assembler, size: int, function: Label | None) -> None:
         first, second = Memory(RSP, at), Memory(RSP, at + VECTOR_BYTES)
         if function is None:
             code.general("load", RAX, first, is_quad)
-            code.divide(second, is_quad)
+            code.divide(second, is_quad, dtype.kind == "i")
             code.general("store", RAX, first, is_quad)
             continue
         for k, operand in enumerate((first, second)):

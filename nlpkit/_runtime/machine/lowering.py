@@ -11,25 +11,12 @@ from nlpkit._graph import host, walk
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
 from nlpkit._runtime.machine import nodes
-from nlpkit._runtime.machine.graph import BOOL, TYPES, Graph, Views, number_in, value_of
+from nlpkit._runtime.machine.graph import BOOL, Graph, Views, value_of
+from nlpkit._runtime.machine.indexing import INDEX, located, writable
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
-from nlpkit._runtime.machine.rules import INDEX, NOT_WORTH_EVALUATING, RULES, located, writable
-from nlpkit._runtime.skipping import nlpkit_chosen_products, nlpkit_weighted_rows
+from nlpkit._runtime.machine.rules import CALLS, NOT_WORTH_EVALUATING, RULES
 
 _MOST_EVALUATED = 2**14  # numbers
-_SKIPPING = nlpkit_weighted_rows.__name__, nlpkit_chosen_products.__name__
-
-
-def has_rules(closed: Any) -> bool:
-    """A quick look, which may miss a type that one of them cannot take."""
-    for eqn in walk.operations(closed.eqns):
-        name, inner = eqn.primitive.name, walk.inner(eqn.params)
-        is_known = name in RULES or name in ("platform_index", "custom_linear_solve")
-        if not (is_known or inner or eqn.primitive is deferred_p):
-            return False
-        if not all(var.aval.dtype in TYPES for var in eqn.outvars):
-            return False
-    return not closed.effects
 
 
 def lowered(closed: Any, is_own: Sequence[bool], lanes: int) -> Graph:
@@ -45,20 +32,6 @@ def lowered(closed: Any, is_own: Sequence[bool], lanes: int) -> Graph:
         for k, view in enumerate(_Lowering(g).run(closed, inputs), len(inputs)):
             g.output(k, view)
     return g
-
-
-def _repays_skipping(matrix: View, lanes: int) -> bool:
-    """With shorter rows, each would wait for the one before. With many, the code grows long."""
-    return len(matrix.shape) == 2 and matrix.shape[1] > 3 * lanes and matrix.shape[0] <= 256
-
-
-def _nonzero(g: Graph, view: View) -> View:
-    """Or what has made the others zero, which is known sooner."""
-    made = view.base
-    if view.is_whole and isinstance(made, nodes.Map) and made.op == "select_n":
-        if number_in(made.operands[1]) == 0:
-            return made.operands[0]
-    return g.map("ne", view, 0, dtype=BOOL)
 
 
 class _Lowering(walk.Walker):
@@ -102,19 +75,9 @@ class _Lowering(walk.Walker):
         return None
 
     def call(self, eqn: Any, body: Any, inputs: Views) -> Views:
-        g, name = self._g, eqn.params.get("name")
-        if name in _SKIPPING and _repays_skipping(inputs[1], g.lanes):
-            first, matrix, shape = inputs[0], inputs[1], inputs[1].shape
-            if name == nlpkit_weighted_rows.__name__ and len(first.shape) == 1:
-                terms = g.map("mul", first.spread(shape, [0]), matrix)
-                return [g.reduce("add", terms, [0], _nonzero(g, first))]
-            if (
-                name == nlpkit_chosen_products.__name__
-                and len(first.shape) == len(inputs[2].shape) == 1
-            ):
-                terms = g.map("mul", matrix, inputs[2].spread(shape, [1]))
-                return [g.map("select_n", first, 0, g.reduce("add", terms, [1], first))]
-        return self.run(body, inputs)
+        rule = CALLS.get(eqn.params.get("name"))
+        found = rule and rule(self._g, *inputs)
+        return [found] if found else self.run(body, inputs)
 
     def custom_call(self, eqn: Any, body: Any, inputs: Views) -> Views:
         return self.run(body, inputs)
@@ -129,10 +92,11 @@ class _Lowering(walk.Walker):
         return from_last(len(branches) - 1)
 
     def _reaches(self, index: View, k: int) -> View:
-        made = index.base
-        if k == 1 and isinstance(made, nodes.Map) and made.op == "convert_element_type":
-            if made.shape == () and made.operands[0].dtype == BOOL:
-                return made.operands[0]
+        match index.base:
+            case nodes.Map(shape=(), op="convert_element_type", operands=(a,)) if (
+                k == 1 and a.dtype == BOOL
+            ):
+                return a
         return self._g.map("ge", index, k, dtype=BOOL)
 
     def loop(self, eqn: Any, loop: walk.While, inputs: Views) -> Views:

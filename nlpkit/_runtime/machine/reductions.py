@@ -54,7 +54,7 @@ def cumulate(e: Entries, node: nodes.Cumulate) -> None:
 
 
 class Reduction:
-    """If the last axis is kept, each total is a vector of the result. If not, it ends in one lane."""
+    """If the last axis is kept, each total is a vector of the result. If not, it is one lane."""
 
     def __init__(self, e: Entries, node: nodes.Reduce) -> None:
         self._e, self._node, self._v = e, node, e.v

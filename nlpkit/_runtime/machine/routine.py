@@ -3,21 +3,20 @@
 import ctypes
 import functools
 import hashlib
-import platform
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from nlpkit._graph import walk
 from nlpkit._runtime.machine import access, library, x86
 from nlpkit._runtime.machine.entries import Entries
-from nlpkit._runtime.machine.lowering import has_rules, lowered
-from nlpkit._runtime.machine.nodes import Unsupported
+from nlpkit._runtime.machine.lowering import lowered
 from nlpkit._runtime.machine.pages import Link, Pages
 from nlpkit._runtime.machine.registers import CONSTANTS, SCRATCH, Allocator
 from nlpkit._runtime.machine.schedule import Schedule
+from nlpkit._runtime.machine.scope import suits
 from nlpkit._runtime.machine.statements import emit
 from nlpkit._runtime.machine.storage import Storage
 from nlpkit._runtime.machine.vectors import Vectors
@@ -29,19 +28,28 @@ LINE = 64  # bytes, of the cache
 _FUNCTION = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 4)
 
 
+def routine_for(closed: Any, is_own: Sequence[bool]) -> "Routine | None":
+    """None, where XLA has to do it."""
+    if not suits(closed):
+        return None
+    try:
+        with jax.core.eval_context():
+            return Routine(closed, is_own)
+    except Exception:  # besides what is unsupported, JAX's primitives may change in any way at all
+        return None
+
+
 class Routine:
-    """The C function `(scratch, table, start, stop)`, for the members from start to stop.
+    """The C function `(scratch, table, start, stop)`, which does the members from start to stop.
 
     For each input and then each output, the table has an address and the bytes from one member's
-    entries to the next one's. If no input `is_own`, it runs once. Each thread needs scratch memory.
+    entries to the next one's. If no input `is_own`, it runs once. Each thread has its own scratch.
     """
 
     def __init__(self, closed: Any, is_own: Sequence[bool]) -> None:
-        if not is_available() or closed.effects:
-            raise Unsupported
         self.inputs, self.outputs, self.is_own = closed.in_avals, closed.out_avals, tuple(is_own)
-        avals = (var.aval for eqn in closed.eqns for var in (*eqn.invars, *eqn.outvars))
-        is_wide = any(aval.dtype in (np.float64, np.int64) for aval in avals)
+        made = (var.aval for eqn in walk.operations(closed.eqns) for var in eqn.outvars)
+        is_wide = any(aval.dtype in (np.float64, np.int64) for aval in (*self.inputs, *made))
         graph = lowered(closed, is_own, 4 if is_wide or jax.config.values["jax_enable_x64"] else 8)
         schedule, vectors = Schedule(graph), Vectors(graph.lanes)
         storage = Storage(schedule.statements)
@@ -84,7 +92,7 @@ def _assembled(vectors: Vectors, storage: Storage) -> tuple[bytearray, list[Link
     _enter(code, constants)
     for block in vectors.blocks:
         allocator.write(block)
-    links = []
+    links: list[Link] = []
     for (op, dtype), label in allocator.subroutines.items():
         code.mark(label)
         links += filter(None, [library.subroutine(code, op, dtype)])
@@ -119,19 +127,3 @@ def _leave(code: Assembler) -> None:
         code.pop(register)
     code.bare("vzeroupper")
     code.bare("ret")
-
-
-@functools.cache
-def is_available() -> bool:
-    if sys.platform != "linux" or platform.machine() != "x86_64" or sys.maxsize < 2**32:
-        return False
-    try:
-        with open("/proc/cpuinfo") as lines:
-            flags = next((line.split() for line in lines if line.startswith("flags")), [])
-    except OSError:
-        return False
-    return {"avx2", "fma"} <= set(flags)
-
-
-def may_compile(closed: Any) -> bool:
-    return is_available() and has_rules(closed)

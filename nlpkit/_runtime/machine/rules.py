@@ -2,24 +2,32 @@
 
 import functools
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from jax import lax
 
-from nlpkit._graph.windows import Windows
+from nlpkit._runtime.machine import indexing
 from nlpkit._runtime.machine.arithmetic import OPERATIONS
-from nlpkit._runtime.machine.graph import BOOL, Graph, value_of
-from nlpkit._runtime.machine.nodes import Part, Shape, Unsupported, View, Window, layout, long_axes
+from nlpkit._runtime.machine.graph import BOOL, Graph, number_in
+from nlpkit._runtime.machine.indexing import INDEX
+from nlpkit._runtime.machine.nodes import (
+    Map,
+    Part,
+    Unsupported,
+    View,
+    Window,
+    layout,
+)
+from nlpkit._runtime.skipping import CHOSEN_PRODUCTS, WEIGHTED_ROWS
 
 Rule = Callable[
     ..., View | list[View]
 ]  # of the graph, the output's type, the inputs and the params
 R = TypeVar("R", bound=Rule)
 
-INDEX = np.dtype(np.int32)
+_MOST_SKIPPED = 512  # rows
 RULES: dict[str, Rule] = {}
 # These are no work, or less than a known result would take to store.
 NOT_WORTH_EVALUATING = {*OPERATIONS, "broadcast_in_dim", "iota", "squeeze", "slice", "transpose"}
@@ -32,7 +40,7 @@ def _rule(rule: R) -> R:
 
 def _each(op: str, g: Graph, out: Any, *views: View, out_dtype: Any = None, **_: Any) -> View:
     if out_dtype is not None:
-        views = tuple(converted(g, view, out.dtype) for view in views)
+        views = tuple(g.converted(view, out.dtype) for view in views)
     return g.map(op, *views, dtype=out.dtype)
 
 
@@ -43,12 +51,8 @@ RULES["square"] = lambda g, out, a: g.map("mul", a, a)
 RULES["rsqrt"] = lambda g, out, a, **_: g.map("div", 1, g.map("sqrt", a))
 RULES["clamp"] = lambda g, out, low, a, high: g.map("min", g.map("max", a, low), high)
 RULES["is_finite"] = lambda g, out, a: _test(g, "lt", g.map("abs", a), np.inf)
-RULES["pow"] = lambda g, out, a, b: g.map("pow", a, converted(g, b, a.dtype))
-RULES["convert_element_type"] = lambda g, out, a, **_: converted(g, a, out.dtype)
-
-
-def converted(g: Graph, view: View, dtype: np.dtype) -> View:
-    return view if view.dtype == dtype else g.map("convert_element_type", view, dtype=dtype)
+RULES["pow"] = lambda g, out, a, b: g.map("pow", a, g.converted(b, a.dtype))
+RULES["convert_element_type"] = lambda g, out, a, **_: g.converted(a, out.dtype)
 
 
 def _test(g: Graph, op: str, a: View, b: Any) -> View:
@@ -227,7 +231,7 @@ def _extreme_place(op: str, g: Graph, out: Any, a: View, axes: Any, **_: Any) ->
         is_found = g.map("or", is_found, _test(g, "ne", a, a))
     places = g.constant(np.arange(a.shape[axis]), INDEX).spread(a.shape, axes)
     first = g.reduce("min", g.map("select_n", is_found, a.shape[axis] - 1, places), axes)
-    return converted(g, first, out.dtype)
+    return g.converted(first, out.dtype)
 
 
 for _name, _op in {"sum": "add", "prod": "mul", "max": "max", "min": "min"}.items():
@@ -242,8 +246,8 @@ def _dot_general(g: Graph, out: Any, a: View, b: View, dimension_numbers: Any, *
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a_rest = [axis for axis in range(len(a.shape)) if axis not in (*a_batch, *a_summed)]
     b_rest = [axis for axis in range(len(b.shape)) if axis not in (*b_batch, *b_summed)]
-    a = converted(g, a, out.dtype).along([*a_batch, *a_rest, *a_summed])
-    b = converted(g, b, out.dtype).along([*b_batch, *b_summed, *b_rest])
+    a = g.converted(a, out.dtype).along([*a_batch, *a_rest, *a_summed])
+    b = g.converted(b, out.dtype).along([*b_batch, *b_summed, *b_rest])
     # Every product has a place: by batch, by the rest of a, by what is summed, by the rest of b.
     shape, first = (*a.shape, *b.shape[len(b.shape) - len(b_rest) :]), len(a_batch) + len(a_rest)
     summed = range(first, len(a.shape))
@@ -253,103 +257,43 @@ def _dot_general(g: Graph, out: Any, a: View, b: View, dimension_numbers: Any, *
     return g.reduce(add, g.map(multiply, a, b), summed)
 
 
-def located(g: Graph, array: View, shape: Shape, strides: Shape, starts: dict[int, View]) -> Window:
-    """A window of this shape, moved along some of the array's axes by starts that are in range."""
-    offset, moving = array.offset, {}
-    for axis, start in starts.items():
-        if not any(start.strides) and (known := value_of(start)) is not None:
-            offset += int(known.flat[0]) * array.strides[axis]
-        elif array.strides[axis]:
-            moving[axis] = converted(g, start, INDEX)
-    if not moving:
-        return Window(strides, offset)
-    scale = math.gcd(*(array.strides[axis] for axis in moving))
-    terms = [g.map("mul", start, array.strides[axis] // scale) for axis, start in moving.items()]
-    position = functools.reduce(functools.partial(g.map, "add"), terms)
-    return Window(strides, offset, position.spread(shape, range(len(position.shape))), scale)
+def _repays_skipping(g: Graph, matrix: View, *vectors: View) -> bool:
+    """With shorter rows, each would wait for the one before. With many, the code grows long."""
+    if len(matrix.shape) != 2 or any(len(vector.shape) != 1 for vector in vectors):
+        return False  # under vmap
+    return matrix.shape[1] > 3 * g.lanes and matrix.shape[0] <= _MOST_SKIPPED
 
 
-def _clamped(g: Graph, start: View, last: int) -> View:
-    return g.map("min", g.map("max", start, 0), last) if last else g.constant(0, start.dtype)
+def _weighted_rows(g: Graph, weights: View, matrix: View) -> View | None:
+    if not _repays_skipping(g, matrix, weights):
+        return None
+    match weights.base:
+        # What has made the others zero is known sooner.
+        case Map(op="select_n", operands=(chosen, no, _)) if (
+            weights.is_whole and number_in(no) == 0
+        ):
+            pass
+        case _:
+            chosen = _test(g, "ne", weights, 0)
+    return g.reduce("add", g.map("mul", weights.spread(matrix.shape, [0]), matrix), [0], chosen)
 
 
-def _block(g: Graph, array: View, shape: Shape, starts: Sequence[View]) -> Window:
-    lasts = [whole - part for whole, part in zip(array.shape, shape, strict=True)]
-    moved = {axis: _clamped(g, start, lasts[axis]) for axis, start in enumerate(starts)}
-    strides = tuple(s * (length > 1) for s, length in zip(array.strides, shape, strict=True))
-    return located(g, array, shape, strides, moved)
+def _chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View | None:
+    if not _repays_skipping(g, matrix, chosen, vector):
+        return None
+    terms = g.map("mul", matrix, vector.spread(matrix.shape, [1]))
+    return g.map("select_n", chosen, 0, g.reduce("add", terms, [1], chosen))
 
 
-def _windows(
-    g: Graph, array: View, windows: Windows, indices: View, shape: Shape, clips: bool
-) -> tuple[Window, View | None]:
-    """Those of a gather or a scatter, and which are inside, unless all count as that."""
-    batch = [axis for axis in range(len(shape)) if axis not in windows.shown_at]
-    strides, starts, inside = [0] * len(shape), {}, g.constant(True, BOOL).spread(shape, ())
-    paired = [(axis, batch[theirs]) for axis, theirs in windows.paired]
-    for axis, at in (*zip(windows.shown, windows.shown_at, strict=True), *paired):
-        strides[at] = array.strides[axis] * (shape[at] > 1)
-    for k, axis in enumerate(windows.indexed):
-        start = indices.cut(len(batch), k, 1).along(range(len(batch))).spread(shape, batch)
-        starts[axis] = _clamped(g, start, array.shape[axis] - windows.sizes[axis])
-        inside = inside if clips else g.map("and", inside, _test(g, "eq", starts[axis], start))
-    known = value_of(inside)
-    is_sure = known is not None and known.all()
-    return located(g, array, shape, tuple(strides), starts), None if is_sure else inside
+# For functions that are known by name. Where one gives None, its jaxpr is followed.
+CALLS: dict[str, Callable[..., View | None]] = {
+    WEIGHTED_ROWS: _weighted_rows,
+    CHOSEN_PRODUCTS: _chosen_products,
+}
 
 
-def writable(g: Graph, view: View) -> View:
-    return g.stored(view).whole.spread(view.shape, long_axes(view.shape))
-
-
-def _forwards(g: Graph, view: View) -> View:
-    """So that no position is negative."""
-    return writable(g, view) if min(view.strides, default=0) < 0 else view
-
-
-@_rule
-def _dynamic_slice(g: Graph, out: Any, a: View, *starts: View, **_: Any) -> View:
-    a = _forwards(g, a)
-    return g.gather(a.base, out.shape, _block(g, a, out.shape, starts))
-
-
-@_rule
-def _dynamic_update_slice(g: Graph, out: Any, a: View, part: View, *starts: View) -> View:
-    if part.shape == a.shape or 0 in part.shape:
-        return part if part.shape == a.shape else a
-    a = writable(g, a)
-    return g.write(a.shape, a.dtype, [Part(part, _block(g, a, part.shape, starts))], a.base)
-
-
-@_rule
-def _gather(
-    g: Graph, out: Any, a: View, indices: View, mode: Any, fill_value: Any, **params: Any
-) -> View:
-    if 0 in a.shape:
-        raise Unsupported("a gather from nothing")
-    a, clips = _forwards(g, a), mode != lax.GatherScatterMode.FILL_OR_DROP
-    window, inside = _windows(g, a, Windows.of_gather(a.shape, params), indices, out.shape, clips)
-    found = g.gather(a.base, out.shape, window)
-    return g.map("select_n", inside, fill_value, found) if inside else found
-
-
-def _scatter(
-    op: str | None, g: Graph, out: Any, a: View, indices: View, updates: View, **params: Any
-) -> View:
-    if op is None and params["update_jaxpr"] is not None:
-        raise Unsupported("a scatter with a function of its own")
-    if 0 in updates.shape:
-        return a
-    windows = Windows.of_scatter(a.shape, updates.shape, params)
-    # A lone number fills a vector, so it is changed as the first of two.
-    room = writable(g, a if long_axes(a.shape) else a.squeezed().spread((2,), ()))
-    a = room if long_axes(a.shape) else room.along(()).spread(a.shape, ())
-    clips = params["mode"] == lax.GatherScatterMode.CLIP
-    window, inside = _windows(g, a, windows, indices, updates.shape, clips)
-    written = g.write(room.shape, a.dtype, [Part(updates, window, op, inside)], room.base)
-    return a._replace(base=written.base)
-
-
-RULES["scatter"] = functools.partial(_scatter, None)
+RULES["gather"], RULES["dynamic_slice"] = indexing.gather, indexing.dynamic_slice
+RULES["dynamic_update_slice"] = indexing.dynamic_update_slice
+RULES["scatter"] = functools.partial(indexing.scatter, None)
 for _op in ("add", "sub", "mul", "max", "min"):
-    RULES[f"scatter-{_op}"] = functools.partial(_scatter, _op)
+    RULES[f"scatter-{_op}"] = functools.partial(indexing.scatter, _op)

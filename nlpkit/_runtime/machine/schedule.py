@@ -73,10 +73,14 @@ class Schedule:
                 readers[source].add(None)
         for node in filter(self._needed.__contains__, reversed(graph.nodes)):
             statements: set[Node | None] = {node}
-            if isinstance(node, nodes.Map) and (len(readers[node]) == 1 or _is_cheap(node)):
-                if all(reader and reader.region is node.region for reader in readers[node]):
-                    statements = readers[node]
-                    fused.add(node)
+            is_near = all(reader and reader.region is node.region for reader in readers[node])
+            if (
+                isinstance(node, nodes.Map)
+                and is_near
+                and (len(readers[node]) == 1 or _is_cheap(node))
+            ):
+                statements = readers[node]
+                fused.add(node)
             for view in node.views():
                 readers[view.base] |= statements if _is_in_step(node, view) else {None}
         return fused
@@ -126,7 +130,7 @@ class Schedule:
 
 def _needed(graph: Graph) -> dict[Node, None]:
     """In an order that is the same every time, as the code must be."""
-    pending = [node for node in graph.nodes if isinstance(node, nodes.Output)]
+    pending: list[Node] = [node for node in graph.nodes if isinstance(node, nodes.Output)]
     pending += filter(None, [graph.members])
     found: dict[Node, None] = {}
     while pending:

@@ -14,7 +14,7 @@ from nlpkit._runtime.machine.schedule import Choose, Compute, Copy, Leave, Repea
 from nlpkit._runtime.machine.vectors import Buffer
 from nlpkit._runtime.machine.x86 import VECTOR_BYTES
 
-_MOST_BYTES = 2**30  # so that every offset fits into an instruction
+MOST_BYTES = 2**30  # so that every offset fits into an instruction
 _TURNS = 8  # that a loop is taken to make
 
 
@@ -58,7 +58,7 @@ class Storage:
                 if buffer.offset == start:
                     alike.append((start, group))
                     start += buffer.vectors * VECTOR_BYTES
-        if start > _MOST_BYTES:
+        if start > MOST_BYTES:
             raise Unsupported("arrays of this size")
         return start
 

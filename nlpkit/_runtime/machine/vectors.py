@@ -83,7 +83,7 @@ class Vectors:
         """`mixes` says that the lanes are not all treated alike."""
         key = name, inputs, detail
         if (value := self._made.get(key)) is None:
-            is_splat = not mixes and all([value.is_splat for value in inputs])
+            is_splat = not mixes and all(value.is_splat for value in inputs)
             value = self._made[key] = self.add(Value(name, inputs, detail, is_splat))
         return value
 

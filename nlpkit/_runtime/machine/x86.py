@@ -121,10 +121,13 @@ class Assembler:
         self._encode(b"\x69", register, other, True)
         self._code += struct.pack("<i", number)
 
-    def divide(self, divisor: Operand, is_quad: bool) -> None:
-        """RAX, with a sign. The quotient is left there."""
-        self.bare("cqo" if is_quad else "cdq")
-        self._encode(b"\xf7", 7, divisor, is_quad)
+    def divide(self, divisor: Operand, is_quad: bool, is_signed: bool) -> None:
+        """RAX, where the quotient is left."""
+        if is_signed:
+            self.bare("cqo" if is_quad else "cdq")
+        else:
+            self.with_number("mov", RDX, 0)
+        self._encode(b"\xf7", 7 if is_signed else 6, divisor, is_quad)
 
     def save_float_mode(self, target: Memory) -> None:
         self.vector("mxcsr", 3, 0, target)
