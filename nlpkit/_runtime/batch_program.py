@@ -20,13 +20,13 @@ class BatchProgram(Program):
 
     pace = 0  # how many members have suited one call
 
-    def foresee(self, own: int, passes: int, pilots: Sequence[Any]) -> None:
+    def foresee(self, like: Any, own: int, passes: int, pilots: Sequence[Any]) -> None:
         """Trace, and compile at once if so many passes over the program would not be quicker.
 
-        The pilots are a few members, which show what mishaps are usual.
+        `like` has the types of a member. The pilots are a few, which show what mishaps are usual.
         """
-        self._is_own = [k < own for k in range(len(jax.tree.leaves(pilots[0])))]
-        run = self._traced((pilots[0],))
+        self._is_own = [k < own for k in range(len(jax.tree.leaves(like)))]
+        run = self._traced((like,))
         if isinstance(run, Tiered) and not self.is_compiled and not run.can_afford(passes):
             if self._prunes and can_prune(self._closed.eqns):
                 for pilot in pilots:

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import nlpkit as nk
 from nlpkit._drivers.batch import chunks, engines
-from tests.drivers.test_solve import BALL, compilations
+from tests.drivers.test_solve import BALL
 
 AXES = (None, {"target": 0, "radius": None})
 
@@ -32,12 +32,12 @@ def solve_for(target, x0=(0, 0), **options):
 
 
 @pytest.mark.parametrize("tier", ["compiled"], indirect=True)
-def test_every_size_runs_on_one_program(tier):
+def test_every_size_runs_on_one_program(tier, compilations):
     solve_for(targets(2))
+    compilations.clear()
     for count in (0, 1, 7, 10_007):
-        with compilations() as events:
-            results = solve_for(targets(count))
-        assert not events
+        results = solve_for(targets(count))
+        assert not compilations
         assert results.x.shape == (count, 2) and results.success.all()
         np.testing.assert_allclose(results.x, nearest(targets(count)), atol=1e-7)
 

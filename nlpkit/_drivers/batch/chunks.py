@@ -63,7 +63,8 @@ def _run_chunks(run: BatchProgram, members: Members, advance: Callable[[int], An
     """In NumPy's arrays."""
     total = len(members)
     pilots = [members.map(operator.itemgetter(k)) for k in range(min(total, _PILOTS))]
-    run.foresee(len(members.own), _LEAST_PASSES * total, pilots)
+    like = members.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+    run.foresee(like, len(members.own), _LEAST_PASSES * total, pilots)
     results = jax.tree.map(lambda row: _aligned((total, *row.shape), row.dtype), run.shapes)
     fill = run.filler(jax.tree.leaves(members), jax.tree.leaves(results))
     # NumPy holds the interpreter's lock. So does a black box, which need not be safe to call from
