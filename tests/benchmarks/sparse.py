@@ -27,7 +27,7 @@ from tests.benchmarks.symbolic import expression
 from tests.problems import structured
 
 CORES = len(os.sched_getaffinity(0))
-_WARM_UP = 10.0  # seconds
+_WARM_UP = 4.0  # seconds
 SIZES = {
     "quadrotor": 30,
     "cartpole": 100,
@@ -112,7 +112,11 @@ def measure(solver, case, firsts):
         (xs, iterations), first = timed(run)
         # nlpkit interprets a small problem at first. No benchmark should time its compilation.
         began = time.perf_counter()
-        while solver == "sqp" and time.perf_counter() - began < _WARM_UP:
+        while (
+            "ipopt" not in solver
+            and "fatrop" not in solver
+            and time.perf_counter() - began < _WARM_UP
+        ):
             run()
         times = []
         while len(times) < 9 and sum(times) < 3:

@@ -34,8 +34,8 @@ def solve_for(target, x0=(0, 0), **options):
 @pytest.mark.parametrize("tier", ["compiled"], indirect=True)
 def test_every_size_runs_on_one_program(tier, compilations):
     solve_for(targets(2))
-    compilations.clear()
     for count in (0, 1, 7, 10_007):
+        compilations.clear()
         results = solve_for(targets(count))
         assert not compilations
         assert results.x.shape == (count, 2) and results.success.all()

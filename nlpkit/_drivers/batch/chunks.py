@@ -6,10 +6,11 @@ gets control often enough to show progress and to hear Ctrl-C.
 
 import math
 import operator
+import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -33,6 +34,9 @@ _GROWTH = 16  # of the pace at most, since a few members may be unusually quick
 _LEAST_PASSES = 4  # over its program, that a solve is taken to need
 _PILOTS = 2  # members that are interpreted before a compilation
 _FEW = 0.03  # the share of a batch that may be left to code that is not optimised
+
+# They are made when first needed, and kept, since starting one takes as long as a hundred solves.
+_threads = ThreadPoolExecutor(os.cpu_count(), "nlpkit")
 
 
 def solve_in_chunks(model: Model, method: Method, members: Members, progress: bool) -> Result:
@@ -131,11 +135,14 @@ def _share_out(
             with lock:
                 taken = total  # after an error or Ctrl-C, the others stop too
 
-    with ThreadPoolExecutor(workers) as pool:
-        others = [pool.submit(work) for _ in range(min(workers, total) - 1)]
+    others = [_threads.submit(work) for _ in range(min(workers, total) - 1)]
+    try:
         work()
-        for other in others:
-            other.result()
+    finally:
+        # One that has not begun is not needed. Its thread may be busy with another batch.
+        began = wait([other for other in others if not other.cancel()]).done
+    for other in began:
+        other.result()
     return pace
 
 

@@ -1,4 +1,4 @@
-"""Compiling a whole solve into one CPU kernel.
+"""Having XLA compile a whole solve into one CPU kernel, where `machine` cannot be used.
 
 XLA's CPU runtime dispatches every fused operation separately, which costs far more than the
 arithmetic of a small problem. It can also emit a call, loops and branches included, as a single
