@@ -4,13 +4,14 @@ That source is the user's own function if there is one, then JAX or differences 
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._graph import columns, rounding
+from nlpkit._graph import columns, quotients, rounding
 from nlpkit._model import differences
 from nlpkit._model.form import FitLinearization, Linearization, Pullback
 from nlpkit._model.model import USER_DERIVATIVE, Data, Model
@@ -109,9 +110,13 @@ class Derivatives:
             truncation=truncation,
         )
 
-    def pullback(self, data: Data, x: Array) -> tuple[Array, Array, Pullback]:
+    def pullback(self, data: Data, x: Array, twice: bool = False) -> tuple[Array, Array, Pullback]:
+        """`twice` says that it will be differentiated in its turn."""
         parts = [part for part in self.sizes if part not in self.own]
-        function = functools.partial(self._evaluate, data, parts)
+        function: Callable[[Array], Any] = functools.partial(self._evaluate, data, parts)
+        if twice and x.dtype == jnp.float32:
+            divides = "div" in self.model.graph.primitives(self.model.nodes(parts))
+            function = quotients.balanced(function) if divides else function
         found, vjp = jax.vjp(function, x) if self.can_reverse else (function(x), None)
         found |= self._evaluate(data, [*self.own, *self.own.values()], x)
 
@@ -132,7 +137,7 @@ class Derivatives:
         if "hessian" in self.model.functions:
             given = self._evaluate(data, ["hessian"], x)["hessian"]
             return w * self.model.sign * (given + given.T) / 2
-        return columns.jacobian(lambda x: self.pullback(data, x)[2](w, y), x)
+        return columns.jacobian(lambda x: self.pullback(data, x, twice=True)[2](w, y), x)
 
     def has_hessian(self, data: Data) -> bool:
         if "hessian" in self.model.functions:

@@ -120,6 +120,20 @@ def test_float32():
     np.testing.assert_allclose(result.x, HS71_X, atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-17, 1e-15, 1e9])
+def test_float32_keeps_the_curvature_of_a_quotient_in_any_unit(unit):
+    """Each stage of the quickest chain of buffers is larger than the last by the same factor."""
+
+    def delay(farads):
+        chain = jnp.concatenate([jnp.array([unit]), farads, jnp.array([4096 * unit])])
+        return 5e-12 * (chain[1:] / chain[:-1]).sum()
+
+    with jax.enable_x64(False):
+        result = nk.solve(nk.Problem(minimize=delay, lower=unit / 10), np.full(5, 10 * unit))
+    assert result.success and result.iterations < 40
+    np.testing.assert_allclose(np.asarray(result.x) / unit, [4, 16, 64, 256, 1024], rtol=2e-3)
+
+
 @pytest.mark.usefixtures("quick_compilation")
 def test_float32_recovers_from_qps_that_overflow():
     w = unicycle()
