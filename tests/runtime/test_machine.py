@@ -231,6 +231,28 @@ def test_whatever_goes_wrong_with_it_xla_answers(failing, monkeypatch):
         np.testing.assert_allclose([solve(2.0), jax.jit(solve)(3.0)], [2, 3], atol=1e-4)
 
 
+def test_programs_that_differ_only_in_the_function_that_they_call_are_kept_apart():
+    compile = lambda f: compiling.compiled(jax.make_jaxpr(f)(1.0), compiling.Optimization.PLAIN)
+    names = "sin", "cos", "exp", "sinh"
+    functions = [compile(getattr(jnp, name)) for name in names]
+    for name, function in zip(names, functions, strict=True):
+        assert function(np.float64(1))[0] == pytest.approx(getattr(np, name)(1))
+
+
+def test_zeros_keep_their_order_and_equal_products_cancel():
+    def function(a, b):
+        pairs = (a, b), (b, a), (a, 0.0), (-0.0, a)
+        extremes = [f(*pair) for f in (lax.max, lax.min) for pair in pairs]
+        return jnp.stack([*extremes, jnp.full(4, a.max()), jnp.full(4, a.min())])
+
+    a, b = np.array([0.0, -0.0, 0.0, -0.0]), np.array([0.0, 0.0, -0.0, -0.0])
+    p, q, every, none = np.signbit(a), np.signbit(b), [True] * 4, [False] * 4
+    expected = [p & q, p & q, none, p, p | q, p | q, p, every, none, every]
+    np.testing.assert_array_equal(np.signbit(by_us(function, a, b)(a, b)[0]), expected)
+    a, b = inputs(0, "f8")
+    assert not by_us(lambda a, b: a * b - b * a, a, b)(a, b)[0].any()
+
+
 def test_threads_can_share_one_routine():
     closed = jax.make_jaxpr(lambda a: lax.fori_loop(0, 2000, lambda _, b: b + a, a))(np.ones(50))
     function, found = compiling.compiled(closed, compiling.Optimization.PLAIN), {}

@@ -116,15 +116,19 @@ class _Floats(Numbers):
         one = self.or_(self.and_(a, self.number(-0.0)), self.number(1))
         return self.select_n(self.apply("gt", self.abs(a), self.number(0)), a, one)
 
-    def _extreme(self, name: str, a: Value, b: Value) -> Value:
-        """The instruction passes on a NaN only from its second operand."""
-        if b.op == "constant":
-            a, b = b, a
-        if a.op == "constant" and not np.isnan(np.frombuffer(a.detail, self.dtype)).any():
-            return self._op(name, a, b)
-        return self.or_(self._op(name, a, b), self.apply("unordered", a, a))
+    def max(self, a: Value, b: Value) -> Value:
+        first, *other = self._either_way("max", a, b)
+        return self.or_(self.and_(first, *other), self.apply("unordered", a, b)) if other else first
 
-    max, min = (functools.partialmethod(_extreme, "max"), functools.partialmethod(_extreme, "min"))
+    def min(self, a: Value, b: Value) -> Value:
+        return functools.reduce(self.or_, self._either_way("min", a, b))
+
+    def _either_way(self, name: str, a: Value, b: Value) -> list[Value]:
+        """The instruction gives its second operand if one is NaN, or both are zeros of any sign."""
+        for known, other in (a, b), (b, a):
+            if known.op == "constant" and (abs(np.frombuffer(known.detail, self.dtype)) > 0).all():
+                return [self._op(name, known, other)]
+        return [self._op(name, a, b), self._op(name, b, a)]
 
     def converted(self, a: Value, dtype: np.dtype) -> Value:
         """To a whole number it saturates, and NaN becomes 0."""

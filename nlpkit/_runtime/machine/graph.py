@@ -88,6 +88,8 @@ class Graph:
         if (found := _evaluated(op, views, dtype)) is not None:
             return self.constant(found, dtype).spread(shape, axes)
         views = [self._ready(view) for view in views]
+        if op in ("add", "mul"):  # so that a * b - b * a has one product, and is zero
+            views.sort(key=lambda view: (view.base.number, view.offset, view.strides))
         return self._once(nodes.Map, views[0].shape, dtype, op, tuple(views)).spread(shape, axes)
 
     def converted(self, view: View, dtype: np.dtype) -> View:

@@ -32,7 +32,7 @@ def subroutine(code: Assembler, op: str, dtype: np.dtype) -> Link | None:
         _by_lanes(code, dtype, label)
     else:
         raise Unsupported(name)
-    return Link(label, address)
+    return Link(label, address, name)
 
 
 def _by_lanes(code: Assembler, dtype: np.dtype, function: Label | None) -> None:

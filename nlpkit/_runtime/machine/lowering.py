@@ -1,7 +1,6 @@
 """From a jaxpr to a graph: its calls, loops and branches."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,13 +82,13 @@ class _Lowering(walk.Walker):
         return self.run(body, inputs)
 
     def branch(self, eqn: Any, branches: Sequence[Any], index: View, inputs: Views) -> Views:
-        def from_last(k: int) -> Views:
-            arm = functools.partial(self.run, branches[k], inputs)
-            if k == 0:
-                return arm()
-            return self._g.branch(self._reaches(index, k), arm, lambda: from_last(k - 1), False)
+        def among(first: int, end: int) -> Views:
+            if (middle := (first + end) // 2) == first:
+                return self.run(branches[first], inputs)
+            later, earlier = (lambda: among(middle, end)), (lambda: among(first, middle))
+            return self._g.branch(self._reaches(index, middle), later, earlier, is_rare=False)
 
-        return from_last(len(branches) - 1)
+        return among(0, len(branches))
 
     def _reaches(self, index: View, k: int) -> View:
         match index.base:

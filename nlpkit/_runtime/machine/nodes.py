@@ -7,6 +7,7 @@ arbitrary. Offsets and strides count lanes.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Optional
@@ -14,6 +15,8 @@ from typing import NamedTuple, Optional
 import numpy as np
 
 Shape = tuple[int, ...]
+
+_numbers = itertools.count()
 
 
 class Unsupported(Exception):
@@ -40,6 +43,7 @@ class Node:
     dtype: np.dtype
 
     def place(self, region: Region, lanes: int) -> None:
+        self.number = next(_numbers)  # so that later nodes have larger ones
         self.region, self.strides = region, layout(self.shape, lanes)
         self.room = max(-(-self.shape[0] * self.strides[0] // lanes), 1) if self.shape else 1
 

@@ -17,6 +17,7 @@ class Link(NamedTuple):
 
     label: Label
     address: int
+    name: str = ""  # which, unlike the address, is the same in every process
 
 
 class Pages:

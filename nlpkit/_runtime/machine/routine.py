@@ -58,7 +58,8 @@ class Routine:
         vectors.mark_needed()
         code, links, scratch = _assembled(vectors, storage)
         self.scratch_bytes = (scratch // LINE + 2) * LINE  # a load may reach past the last array
-        self.code_bytes, self.digest = len(code), hashlib.sha256(code).hexdigest()[:32]
+        called = " ".join(link.name for link in links).encode()
+        self.code_bytes, self.digest = len(code), hashlib.sha256(code + called).hexdigest()[:32]
         self.pages = Pages(code, links)
 
     def filler(

@@ -47,7 +47,6 @@ Statement = Compute | Copy | Leave | Repeat | Choose
 class Schedule:
     def __init__(self, graph: Graph) -> None:
         self._lanes, self._needed = graph.lanes, _needed(graph)
-        self._order = {node: k for k, node in enumerate(graph.nodes)}
         self._fused = self._fuse(graph)
         uses = collections.Counter(view.base for node in self._needed for view in node.views())
         # These need not be rounded before they are added.
@@ -63,7 +62,7 @@ class Schedule:
             if (node := pending.pop()) in self._fused and node not in found:
                 found.add(node)
                 pending += [view.base for view in node.views()]
-        return sorted(found, key=self._order.__getitem__)  # type: ignore[arg-type]
+        return sorted(found, key=lambda node: node.number)  # type: ignore[arg-type]
 
     def _fuse(self, graph: Graph) -> set[nodes.Map]:
         fused: set[nodes.Map] = set()
@@ -152,7 +151,8 @@ def _taken_whole(node: Node) -> list[Node]:
 
 def _is_cheap(node: nodes.Map) -> bool:
     """Whether to compute it again is quicker than to store it and push others out of the cache."""
-    return node.op in ("abs", "neg", "bitcast_convert_type") and node.room > _LARGE
+    is_slight = lambda node: isinstance(node, nodes.Map) and node.op in ("abs", "neg")
+    return node.room > _LARGE and is_slight(node) and not is_slight(node.operands[0].base)
 
 
 def _is_in_step(node: Node, view: View) -> bool:

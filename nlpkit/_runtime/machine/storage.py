@@ -15,6 +15,7 @@ from nlpkit._runtime.machine.vectors import Buffer
 from nlpkit._runtime.machine.x86 import VECTOR_BYTES
 
 MOST_BYTES = 2**30  # so that every offset fits into an instruction
+_TRIES = 64  # places for a buffer, which bounds the work where very many are needed at once
 _TURNS = 8  # that a loop is taken to make
 
 
@@ -54,7 +55,9 @@ class Storage:
         for node, buffer in self._buffers.items():
             if buffer.is_read and buffer.numbers is None:
                 alike, group = slots[buffer.vectors], self._groups[node]
-                buffer.offset = next((at for at, slot in alike if slot.take_in(group)), start)
+                buffer.offset = next(
+                    (at for at, slot in alike[-_TRIES:] if slot.take_in(group)), start
+                )
                 if buffer.offset == start:
                     alike.append((start, group))
                     start += buffer.vectors * VECTOR_BYTES
