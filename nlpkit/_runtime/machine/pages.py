@@ -26,7 +26,7 @@ class Pages:
     def __init__(self, code: bytearray, links: Sequence[Link]) -> None:
         memory = mmap.mmap(-1, len(code), mmap.MAP_PRIVATE)
         memory.write(code)
-        for label, address in links:
+        for label, address, _ in links:
             struct.pack_into("<Q", memory, label.at, address)
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
         where = ctypes.c_void_p(self.address), ctypes.c_size_t(len(code))
