@@ -30,12 +30,12 @@ T = TypeVar("T")
 
 
 def as_kernel(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], bool]:
-    """`function` for arguments like these, and whether XLA will make it a kernel.
+    """`function` for arguments like these, and whether it is a kernel.
 
     It is never to be differentiated.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    is_safe = _is_closed(closed) and will_work(closed)
+    is_safe = _is_closed(closed) and (suits(closed) or will_work(closed))
 
     def call(*arguments: Any) -> T:
         run = functools.partial(_kernel_p.bind, solve=None) if is_safe else _plain
@@ -93,7 +93,7 @@ def _for_cpu(module: Any, jaxpr: Any, solve: Solve | None) -> Callable[..., Any]
     if solve and not is_exported and (code := routine_for(solve.closed, solve.is_own)):
         with contextlib.suppress(Unsupported):
             return Handler(code, jaxpr.out_avals).for_ever()
-    if solve and not (solve.by_xla and will_work(jaxpr)):
+    if (solve and not solve.by_xla) or not will_work(jaxpr):
         return jex.jaxpr_as_fun(jaxpr)
     kernel = requested(walk.rewritten(jaxpr, faster), for_an_embedded_kernel)
     # XLA would move a constant argument inside, and then abort if a copy of it goes unread.
