@@ -16,7 +16,7 @@ from nlpkit._runtime.machine.graph import TYPES
 from nlpkit._runtime.machine.rules import RULES
 
 # From here on, XLA's threads and its products by blocks are worth its longer compilation.
-_MOST_NUMBERS, _MOST_PRODUCTS = 2**20, 2**26
+_MOST_NUMBERS, _MOST_PRODUCTS = 2**20, 2**28
 
 
 def suits(closed: Any) -> bool:
