@@ -13,6 +13,7 @@ import jax.extend.core as jex
 from jax import lax
 
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+EXPANDED_LATE = "call_hi_primitive"
 Rule = Callable[[Any], Callable[..., Any] | None]  # from an equation to a function in its place
 
 _JAXPRS = (jex.Jaxpr, jex.ClosedJaxpr)
@@ -198,6 +199,14 @@ def linear_solve(eqn: Any, inputs: Sequence[Any]) -> tuple[Any, list[Any]] | Non
     counts = eqn.params["const_lengths"]
     _, consts, _ = _split(inputs, counts.matvec + counts.vecmat, counts.solve)
     return eqn.params["jaxprs"].solve, [*consts, *inputs[sum(counts) :]]
+
+
+def expansion(eqn: Any) -> Any:
+    """The jaxpr of an operation that JAX 0.12 keeps whole until it compiles, or None."""
+    if eqn.primitive.name != EXPANDED_LATE:
+        return None
+    expand = lambda *inputs: eqn.primitive.to_lojax(*inputs, **eqn.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
 
 
 def operations(eqns: Sequence[Any], closed: Collection[str] = ()) -> Iterator[Any]:

@@ -49,6 +49,8 @@ class _Lowering(walk.Walker):
             return self.run(eqn.params["branch"].closed, inputs)
         if name == KERNEL:
             return self.run(eqn.params["jaxpr"], inputs)
+        if body := walk.expansion(eqn):
+            return self.run(body, inputs)
         if solve := walk.linear_solve(eqn, inputs):
             return self.run(*solve)
         if not eqn.effects and (known := self._evaluated(eqn, inputs)):

@@ -17,6 +17,7 @@ from nlpkit._runtime.machine.rules import RULES
 
 # From here on, XLA's threads and its products by blocks are worth its longer compilation.
 _MOST_NUMBERS, _MOST_PRODUCTS = 2**20, 2**28
+_KNOWN = {*RULES, "platform_index", walk.EXPANDED_LATE}
 
 
 def suits(closed: Any) -> bool:
@@ -36,7 +37,7 @@ def suits(closed: Any) -> bool:
 
 def _has_a_rule(eqn: Any) -> bool:
     is_call = eqn.primitive is deferred_p or bool(walk.inner(eqn.params))
-    return is_call or eqn.primitive.name in RULES or eqn.primitive.name == "platform_index"
+    return is_call or eqn.primitive.name in _KNOWN
 
 
 def _products(eqn: Any) -> int:
