@@ -59,9 +59,9 @@ def resumed(data: Data, before: Solution) -> Data:
 
 def _idle_unless(is_wanted: Array, data: Any) -> Data:
     """Under `vmap`, a stage that one member wants is run for all. The rest take no step of it."""
-    counts = jnp.asarray(data.settings.counts).at[0].multiply(is_wanted)
+    settings = data.settings.with_iterations(jnp.where(is_wanted, data.settings.iterations, 0))
     ticket = None if data.ticket is None else jnp.where(is_wanted, data.ticket, NO_TICKET)
-    return data._replace(settings=data.settings._replace(counts=counts), ticket=ticket)
+    return data._replace(settings=settings, ticket=ticket)
 
 
 def _spliced(before: History | None, later: History | None) -> History | None:

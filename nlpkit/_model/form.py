@@ -38,6 +38,12 @@ class Settings(NamedTuple):
     def of_method(self, code: int) -> "Settings":
         return self._replace(counts=np.append(self.counts, np.int32(code)))
 
+    def with_iterations(self, most: Any) -> "Settings":
+        return self._replace(counts=jnp.asarray(self.counts).at[0].set(most))
+
+    def with_evaluations(self, most: Any) -> "Settings":
+        return self._replace(counts=jnp.asarray(self.counts).at[1].set(most))
+
     @property
     def method(self) -> Array:
         """Which method these are for, so that its result can say."""

@@ -73,8 +73,8 @@ class General(SQP):
         return super()._init(form, Start(before.x, *map(jnp.zeros_like, (before.y, before.z))))
 
     def _step(self, form: StandardForm, state: Any) -> Any:
-        counts = jnp.asarray(form.settings.counts).at[0].add(-self._spent(form))
-        return super()._step(replace(form, settings=form.settings._replace(counts=counts)), state)
+        settings = form.settings.with_iterations(form.settings.iterations - self._spent(form))
+        return super()._step(replace(form, settings=settings), state)
 
     def _progress(self, form: StandardForm, state: Any) -> Progress:
         now = super()._progress(form, state)

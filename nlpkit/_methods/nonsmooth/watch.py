@@ -64,9 +64,8 @@ def _patience(method: Method, form: StandardForm) -> int:
 
 def _after_spending(form: StandardForm, evaluations: Array) -> StandardForm:
     """With so many fewer left for the method, if it has a limit."""
-    counts = jnp.asarray(form.settings.counts)
-    left = jnp.maximum(counts[1] - evaluations, 0)
-    return replace(form, settings=form.settings._replace(counts=counts.at[1].set(left)))
+    left = jnp.maximum(form.settings.evaluations - evaluations, 0)
+    return replace(form, settings=form.settings.with_evaluations(left))
 
 
 def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[Array, Array]:
