@@ -14,7 +14,7 @@ from nlpkit._linalg.ldl import multiply
 from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.interior.barrier import Box
 from nlpkit._methods.interior.state import State
-from nlpkit._methods.judge import divergence, kkt
+from nlpkit._methods.judge import divergence, kkt, poles
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import Expansion, Linearization, StandardForm
@@ -83,6 +83,8 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     allowed = jnp.maximum(_MOST_COST, _LAG * limits * state.mu * box.unit / total)
     has_followed = jnp.maximum(cost, left.sum() / total) <= allowed
     is_stationary = is_sharp & has_followed & (errors.loosely <= tolerances.optimality)
+    # At an answer, the barrier leaves every variable next to a bound pressed against it.
+    is_stationary &= ~poles.suspects(form, evidence, tolerances).any()
     acceptable = feasible & (sunk | is_stationary)
 
     # A limit that does not hold gets no multiplier. One more step makes room for that if need be.

@@ -2,8 +2,11 @@
 
 First derivatives cannot tell a minimum from a saddle, of the objective or of the violation, and
 second ones cannot at x * y * z = 0. So a point that is not known to be a strict minimum is nudged
-and the solve goes on. Only if it comes to rest no lower is the point believed.
+and the solve goes on. Only if it comes to rest no lower is the point believed. Nor can they tell a
+minimum from a pole of the curvature, so there the values are asked.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +16,10 @@ from nlpkit._methods.control import choose, first, largest, where, where_largest
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status, find_culprit
 from nlpkit._methods.judge.best import Point, fell_off
 from nlpkit._methods.judge.kkt import traces
+from nlpkit._methods.judge.poles import climb
 from nlpkit._methods.judge.sizes import is_out_of_range, unresolved
 from nlpkit._methods.sqp import violation
-from nlpkit._methods.sqp.optimality import Finding, is_preferred
+from nlpkit._methods.sqp.optimality import Finding, at_latest_prices, is_preferred
 from nlpkit._methods.sqp.state import FIRST_RADIUS, TRIES, Last, State
 from nlpkit._model.form import Linearization, StandardForm
 
@@ -27,17 +31,24 @@ _BYSTANDER = 1e-5
 _UNEVEN = 300.0  # weights that differ more make a valley too narrow to follow
 
 
-def escape(
-    state: State,
-    form: StandardForm,
-    at: Linearization,
-    here: Point,
-    found: Finding,
-    finite: Array,
-    rests: Array,
-    margin: Array,
-) -> State:
-    """`margin` is the least decrease in the objective that counts."""
+class Place(NamedTuple):
+    """What is known of a dead end."""
+
+    here: Point
+    found: Finding
+    finite: Array
+    rests: Array
+    is_strict: Array  # a strict minimum, unless the curvature of a `pinned` variable misleads
+    pinned: Array
+    margin: Array  # the least decrease in the objective that counts
+
+
+def escape(state: State, form: StandardForm, at: Linearization, place: Place) -> State:
+    here, found, finite, rests, is_strict, pinned, margin = place
+    off_poles, gain, count = climb(form, at_latest_prices(state, at, found), found.errors, pinned)
+    state = state._replace(evaluations=state.evaluations + count)
+    climbs = gain > found.worthwhile + found.errors.unreal
+    rests &= ~climbs
     is_doubtful = fell_off(found.evidence, state.dead_end[1], margin)
     is_doubtful |= is_out_of_range(here.size[: form.n]).any() & (state.estimate is None)
     here = here._replace(optimal=rests & ~is_doubtful)
@@ -48,6 +59,8 @@ def escape(
     x, possible = _nudge(form, state, here, finite)
     nudged = state._replace(evaluations=state.evaluations + 2)
     onwards = _from_rest(form, nudged, at, here, found, x, possible, margin)
+    onwards = choose(is_strict & ~is_doubtful, _go_on(state, jnp.bool(False), Status.OPTIMAL), onwards)
+    onwards = choose(climbs, _off_poles(form, state, here, off_poles), onwards)
     onwards = choose(found.outgrown, _afresh(state, here), onwards)
     onwards = choose(finite, onwards, _from_mishap(form, nudged, at, x, possible))
     return choose(state.status == RUNNING, onwards, state)
@@ -119,6 +132,16 @@ def _from_mishap(
         suspect=where(culprit == NO_CULPRIT, first(is_bad[of_derivative]), NO_CULPRIT),
     )
     return _go_on(away, has_moved & (state.mishaps < _MOST_MISHAPS) | curable, Status.NOT_FINITE)
+
+
+def _off_poles(form: StandardForm, state: State, here: Point, x: Array) -> State:
+    """Whatever was measured next to the poles is forgotten."""
+    anew = _restart(form, state, here, x)
+    return anew._replace(
+        funnel=jnp.full_like(state.funnel, jnp.inf),
+        dead_end=state.dead_end,
+        iterations=state.iterations + 1,
+    )
 
 
 def _afresh(state: State, here: Point) -> State:

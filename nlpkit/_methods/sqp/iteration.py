@@ -7,12 +7,13 @@ from nlpkit._methods.control import choose, largest, on_mishap, rarely, where
 from nlpkit._methods.interface import RUNNING, Progress, Status
 from nlpkit._methods.judge.divergence import has_run_off
 from nlpkit._methods.judge.tolerances import Tolerances
-from nlpkit._methods.sqp.escape import escape
+from nlpkit._methods.sqp.escape import Place, escape
 from nlpkit._methods.sqp.mending import linearize
 from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import newton_step
 from nlpkit._methods.sqp.optimality import (
     as_point,
+    by_poles,
     examine,
     is_preferred,
     is_stuck,
@@ -52,7 +53,10 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: Array)
     rests = is_known | (passes & state.last.rests)
 
     # A strict minimum ends the solve. Any other resting place is looked into.
-    optimal = rests & ((state.last.certain & ~found.degenerate) | found.sunk)
+    is_strict = rests & ((state.last.certain & ~found.degenerate) | found.sunk)
+    none = jnp.zeros(form.n, bool)
+    pinned = rarely(rests | (stuck & finite), by_poles, none, form, state, at, found, tolerances)
+    optimal = is_strict & ~pinned.any()
     here = as_point(form, state, found, optimal)
     margin = least_gain(state, found, tolerances)
     status = where(may_move, RUNNING, where(diverges, Status.UNBOUNDED, Status.ITERATION_LIMIT))
@@ -63,4 +67,5 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: Array)
         status=where(optimal, Status.OPTIMAL, status).astype(jnp.int32),
     )
     dead_end = ~optimal & (rests | (may_move & (~finite | stuck | found.outgrown)))
-    return on_mishap(dead_end, escape, state, form, at, here, found, finite, rests, margin)
+    place = Place(here, found, finite, rests, is_strict, pinned, margin)
+    return on_mishap(dead_end, escape, state, form, at, place)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.control import choose, largest, on_mishap, rarely, where
-from nlpkit._methods.judge import kkt
+from nlpkit._methods.judge import kkt, poles
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.divergence import has_grown, has_sunk
 from nlpkit._methods.judge.tolerances import Tolerances
@@ -82,6 +82,32 @@ def as_point(form: StandardForm, state: State, found: Finding, optimal: Array) -
     infeasibility = where(found.feasible, 0, worst * jnp.linalg.norm(errors.violations / worst))
     size = jnp.concatenate([state.sizes.whole(form, at.x), errors.units, state.course.travel[None]])
     return Point(at.x, at.f, at.r, at.y, errors.z, size, errors.loosely, infeasibility, optimal)
+
+
+def by_poles(
+    _: Array,
+    form: StandardForm,
+    state: State,
+    at: Linearization,
+    found: Finding,
+    tolerances: Tolerances,
+) -> Array:
+    """The variables that may be held by nothing but a pole in their curvature."""
+    # Distances are taken where the curvature was, since next to a pole any step changes both.
+    then = at_latest_prices(state, at, found)._replace(x=state.last.x, bends=state.bends)
+    r = at.r + at.jacobian @ (then.x - state.x)
+    slack = jnp.maximum(jnp.minimum(r - form.lo, form.hi - r), found.errors.rounding)
+    nearness = where((then.y == 0) & (form.lo < form.hi) & (slack > 0), 1 / slack, 0)
+    slack = 1 / largest(at.jacobian * nearness[:, None], axis=0)
+    return poles.suspects(form, then, tolerances, slack) & found.feasible & ~found.sunk
+
+
+def at_latest_prices(state: State, at: Linearization, found: Finding) -> kkt.Evidence:
+    """With the QP's multipliers. A pole's curvature may have let the test pass far worse ones."""
+    y = state.y
+    return found.evidence._replace(
+        y=y, residual=at.gradient - y @ at.jacobian, pull=jnp.abs(y) @ jnp.abs(at.jacobian)
+    )
 
 
 def least_gain(state: State, found: Finding, tolerances: Tolerances) -> Array:
