@@ -30,7 +30,7 @@ pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
 ]
 
-LEFT_TO_XLA = "unary", "words", "sorting", "complex", "left to JAX"
+LEFT_TO_XLA = "unary", "words", "complex", "left to JAX"
 FUNCTIONS = {name: f for name, f in OPERATIONS.items() if name not in LEFT_TO_XLA}
 FUNCTIONS["unary"] = lambda a, b: [f(a) for f in UNARY if f is not jax.scipy.special.erfinv]
 FUNCTIONS["rounding"] = lambda a, b: (jnp.round(a), lax.round(jnp.round(2 * a) / 2), a // b)

@@ -59,7 +59,9 @@ def escape(state: State, form: StandardForm, at: Linearization, place: Place) ->
     x, possible = _nudge(form, state, here, finite)
     nudged = state._replace(evaluations=state.evaluations + 2)
     onwards = _from_rest(form, nudged, at, here, found, x, possible, margin)
-    onwards = choose(is_strict & ~is_doubtful, _go_on(state, jnp.bool(False), Status.OPTIMAL), onwards)
+    onwards = choose(
+        is_strict & ~is_doubtful, _go_on(state, jnp.bool(False), Status.OPTIMAL), onwards
+    )
     onwards = choose(climbs, _off_poles(form, state, here, off_poles), onwards)
     onwards = choose(found.outgrown, _afresh(state, here), onwards)
     onwards = choose(finite, onwards, _from_mishap(form, nudged, at, x, possible))

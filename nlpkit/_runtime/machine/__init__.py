@@ -6,6 +6,7 @@ are padded to whole vectors, so each operation is a few vector instructions, kno
 
     scope             which machines and programs this is for
     lowering, rules   a jaxpr, as a `graph` of a few kinds of node
+    plain             sorting, small matrices and the like, in operations that have rules
     schedule          which nodes are stored, and the statements that store them
     storage           which of them can share memory
     statements        each as `sweeps` over `entries`, in `vectors` of `arithmetic`

@@ -9,7 +9,7 @@ import numpy as np
 from nlpkit._graph import host, walk
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
-from nlpkit._runtime.machine import nodes
+from nlpkit._runtime.machine import nodes, plain
 from nlpkit._runtime.machine.graph import BOOL, Graph, Views, value_of
 from nlpkit._runtime.machine.indexing import INDEX, located, writable
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
@@ -55,6 +55,8 @@ class _Lowering(walk.Walker):
             return self.run(*solve)
         if not eqn.effects and (known := self._evaluated(eqn, inputs)):
             return known
+        if plain.is_known(eqn):
+            return self.run(plain.jaxpr_for(eqn), inputs)
         if name not in RULES:
             raise Unsupported(name)
         outputs = RULES[name](self._g, types[0], *inputs, **eqn.params)

@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -19,6 +21,7 @@ from nlpkit._runtime.machine.nodes import (
     View,
     Window,
     layout,
+    picked,
 )
 from nlpkit._runtime.skipping import CHOSEN_PRODUCTS, WEIGHTED_ROWS
 
@@ -255,6 +258,40 @@ def _dot_general(g: Graph, out: Any, a: View, b: View, dimension_numbers: Any, *
     b = b.spread(shape, [*range(len(b_batch)), *range(first, len(shape))])
     multiply, add = ("and", "or") if out.dtype == BOOL else ("mul", "add")
     return g.reduce(add, g.map(multiply, a, b), summed)
+
+
+@_rule
+def _conv_general_dilated(g: Graph, out: Any, a: View, filters: View, **params: Any) -> View:
+    """The windows are a view whose rows overlap, so this is one more sum of products."""
+    of_a, of_filters, of_out = params["dimension_numbers"]
+    a, filters = a.along(of_a), filters.along(of_filters)
+    gaps = zip(params["padding"], params["lhs_dilation"], strict=True)
+    margins = [(0, 0, 0)] * 2 + [(low, high, step - 1) for (low, high), step in gaps]
+    pad = functools.partial(lax.pad, padding_config=margins)
+    padded = jax.eval_shape(pad, *(jax.ShapeDtypeStruct(k, a.dtype) for k in (a.shape, ())))
+    a = _pad(g, padded, a, g.constant(0, a.dtype), margins)
+    a, filters = g.converted(a, out.dtype), g.converted(filters, out.dtype)
+
+    # Every product has a place: by batch, group, filter, channel, tap and position.
+    batch, features, *positions = picked(out.shape, of_out)
+    groups = params["feature_group_count"] * params["batch_group_count"]
+    shape = (batch, groups, features // groups, *filters.shape[1:], *positions)
+    row, channel, *steps = a.strides
+    group = channel * filters.shape[1] if params["feature_group_count"] > 1 else row * batch
+    taps = map(operator.mul, steps, params["rhs_dilation"])
+    strides = row, group, 0, channel, *taps, *map(operator.mul, steps, params["window_strides"])
+    own = 0, filters.strides[0] * shape[2], *filters.strides, *[0] * len(positions)
+    a, filters = (
+        View(
+            view.base,
+            shape,
+            tuple(int(k * (n > 1)) for k, n in zip(by, shape, strict=True)),
+            view.offset,
+        )
+        for view, by in ((a, strides), (filters, own))
+    )
+    sums = g.reduce("add", g.map("mul", a, filters), range(3, len(shape) - len(positions)))
+    return g.reshape(sums, (batch, features, *positions)).along(np.argsort(of_out).tolist())
 
 
 def _repays_skipping(g: Graph, matrix: View, *vectors: View) -> bool:

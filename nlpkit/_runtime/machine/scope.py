@@ -12,6 +12,7 @@ import jax
 from nlpkit._graph import walk
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
+from nlpkit._runtime.machine import plain
 from nlpkit._runtime.machine.graph import TYPES
 from nlpkit._runtime.machine.rules import RULES
 
@@ -37,10 +38,14 @@ def suits(closed: Any) -> bool:
 
 def _has_a_rule(eqn: Any) -> bool:
     is_call = eqn.primitive is deferred_p or bool(walk.inner(eqn.params))
-    return is_call or eqn.primitive.name in _KNOWN
+    return is_call or eqn.primitive.name in _KNOWN or plain.is_known(eqn)
 
 
 def _products(eqn: Any) -> int:
+    if eqn.primitive.name == "conv_general_dilated":
+        filters = eqn.invars[1].aval
+        count = filters.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
+        return eqn.outvars[0].aval.size * filters.size // max(count, 1)
     if eqn.primitive.name != "dot_general":
         return 0
     shape, ((summed, _), _) = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"]

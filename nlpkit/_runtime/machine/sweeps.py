@@ -12,7 +12,7 @@ from nlpkit._runtime.machine.x86 import R12, R13, R14, R15, RAX, Assembler, Labe
 
 _COUNTERS = R12, R13, R14, R15
 # Instructions, roughly. Straight code has no counters or branches, but fills the CPU's caches.
-_STRAIGHT, _PER_TURN = 128, 16
+_STRAIGHT, _PER_TURN, _WITHOUT_A_COUNTER = 128, 16, 4096
 _MOST_UNROLLED = 4
 
 Carry = list[Any]  # values that stay in registers from one turn to the next
@@ -121,7 +121,8 @@ class Sweeps:
         while unrolled < _MOST_UNROLLED and unrolled * cost < _PER_TURN:
             unrolled *= 2
         turns, done = length // (size * unrolled), 0
-        if turns > 1 and math.ceil(length / size) * cost > _STRAIGHT:
+        straight = _STRAIGHT if self._depth < len(_COUNTERS) else _WITHOUT_A_COUNTER
+        if turns > 1 and math.ceil(length / size) * cost > straight:
 
             def turn(counter: Value, carry: Carry) -> Carry:
                 for k in range(unrolled):
