@@ -22,6 +22,11 @@ _RUNG = 30.0
 _STRAY = 0.03  # of a row's size; further out, its multiplier is no longer its price
 
 
+def is_unbalanced(at: Evidence, residual: Array, tolerances: Tolerances) -> Array:
+    """Whether the forces on each variable fail to cancel."""
+    return jnp.abs(residual) > tolerances.optimality * (jnp.abs(at.gradient) + at.pull)
+
+
 def suspects(
     form: StandardForm, at: Evidence, tolerances: Tolerances, slack: Array | float = jnp.inf
 ) -> Array:
@@ -32,9 +37,7 @@ def suspects(
     below, above, falls = at.x - form.lower, form.upper - at.x, at.residual > 0
     behind, ahead = jnp.minimum(slack, where(falls, above, below)), where(falls, below, above)
     slope, stiffness = jnp.abs(at.residual), at.bends.stiffness
-    is_pushed = (slope > tolerances.optimality * (jnp.abs(at.gradient) + at.pull)) & (
-        ahead > behind
-    )
+    is_pushed = is_unbalanced(at, at.residual, tolerances) & (ahead > behind)
     leaves = (behind == 0) | (slope > _LONG * stiffness * behind)
     return is_pushed & leaves & (slope < stiffness * jnp.maximum(at.size, _LONGEST * behind))
 

@@ -54,8 +54,7 @@ def step(form: StandardForm, state: State, tolerances: Tolerances, limit: Array)
 
     # A strict minimum ends the solve. Any other resting place is looked into.
     is_strict = rests & ((state.last.certain & ~found.degenerate) | found.sunk)
-    none = jnp.zeros(form.n, bool)
-    pinned = rarely(rests | (stuck & finite), by_poles, none, form, state, at, found, tolerances)
+    pinned = by_poles(form, state, at, found, tolerances, rests | (stuck & finite))
     optimal = is_strict & ~pinned.any()
     here = as_point(form, state, found, optimal)
     margin = least_gain(state, found, tolerances)

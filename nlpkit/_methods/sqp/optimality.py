@@ -85,6 +85,20 @@ def as_point(form: StandardForm, state: State, found: Finding, optimal: Array) -
 
 
 def by_poles(
+    form: StandardForm,
+    state: State,
+    at: Linearization,
+    found: Finding,
+    tolerances: Tolerances,
+    has_stopped: Array,
+) -> Array:
+    """The variables that may be held by nothing but a pole in their curvature."""
+    seen, none = found.evidence, jnp.zeros(form.n, bool)
+    is_held = poles.is_unbalanced(seen, seen.residual - found.errors.z, tolerances).any()
+    return rarely(has_stopped & is_held, _suspects, none, form, state, at, found, tolerances)
+
+
+def _suspects(
     _: Array,
     form: StandardForm,
     state: State,
@@ -92,7 +106,6 @@ def by_poles(
     found: Finding,
     tolerances: Tolerances,
 ) -> Array:
-    """The variables that may be held by nothing but a pole in their curvature."""
     # Distances are taken where the curvature was, since next to a pole any step changes both.
     then = at_latest_prices(state, at, found)._replace(x=state.last.x, bends=state.bends)
     r = at.r + at.jacobian @ (then.x - state.x)
