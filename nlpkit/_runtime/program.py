@@ -15,7 +15,7 @@ from nlpkit._runtime.compiling import Optimization, compiled, relative_cost
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.interpreter import Block, Survey, Tiered
 from nlpkit._runtime.pruning import pruned
-from nlpkit._runtime.settings import own_settings
+from nlpkit._runtime.settings import own_settings, uncollected
 
 
 class Program:
@@ -85,7 +85,12 @@ class Program:
         with self._lock:
             if self._run is None:
                 types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-                with jax.core.eval_context(), own_settings(), deferring(self._defers):
+                with (
+                    jax.core.eval_context(),
+                    own_settings(),
+                    deferring(self._defers),
+                    uncollected(),
+                ):
                     # JAX would keep the trace of a function that it has seen, for as long as we do.
                     traced = jax.make_jaxpr(functools.partial(self._function), return_shape=True)
                     self._closed, self.shapes = traced(*types)

@@ -1,6 +1,7 @@
-"""The settings under which our own code is traced."""
+"""The settings under which our own code is traced and compiled."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 
 import jax
@@ -12,3 +13,16 @@ def own_settings() -> Iterator[None]:
     forbidden broadcasting, for the sake of their own code."""
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Nearly all that tracing and compiling make is kept. Python would go through it again and
+    again in search of garbage, and through every loaded module too, for a seventh of the wait."""
+    if was_enabled := gc.isenabled():  # if not, another thread may be about to enable it
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

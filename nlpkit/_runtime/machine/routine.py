@@ -21,6 +21,7 @@ from nlpkit._runtime.machine.statements import emit
 from nlpkit._runtime.machine.storage import Storage
 from nlpkit._runtime.machine.vectors import Vectors
 from nlpkit._runtime.machine.x86 import RSP, VECTOR_BYTES, Assembler, Label, Memory
+from nlpkit._runtime.settings import uncollected
 
 # Every exception is masked, and a subnormal number counts as zero, as it does in XLA.
 _FLOAT_MODE = 0x9FC0
@@ -33,7 +34,7 @@ def routine_for(closed: Any, is_own: Sequence[bool]) -> "Routine | None":
     if not suits(closed):
         return None
     try:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), uncollected():
             return Routine(closed, is_own)
     except Exception:  # besides what is unsupported, JAX's primitives may change in any way at all
         return None
