@@ -1,5 +1,6 @@
 """Interpreting first and compiling later: the same answers, and a compiler only where it pays."""
 
+import contextlib
 import functools
 import gc
 import weakref
@@ -14,6 +15,7 @@ from jax import lax
 
 import nlpkit as nk
 from nlpkit._runtime import interpreter
+from nlpkit._runtime.program import Program
 from nlpkit._runtime.store import programs
 from tests import tiers
 
@@ -183,3 +185,23 @@ def test_a_program_that_leaves_the_store_is_freed(monkeypatch, tier, quick_compi
         nk.solve(nk.Problem(minimize=lambda x: (x - 1) ** 2), 0.0)
     gc.collect()
     assert alive() is None and (tier == "interpreted" or len(executables()) < count)
+
+
+@pytest.mark.parametrize("collects", [True, False])
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_garbage_collector_rests_during_a_trace_and_is_left_as_it_was(collects, fails):
+    seen = []
+
+    def function(x):
+        seen.append(gc.isenabled())
+        if fails:
+            raise ZeroDivisionError
+        return x + 1
+
+    (gc.enable if collects else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext():
+            Program(function)(jnp.ones(2))
+        assert (seen, gc.isenabled()) == ([False], collects)
+    finally:
+        gc.enable()
