@@ -209,6 +209,15 @@ def test_a_mapped_solve_and_its_gradient_inside_jit_use_it_on_several_threads(mo
     np.testing.assert_allclose(slopes, 18 * beyond, atol=1e-6)
 
 
+def test_so_does_the_factoring_that_the_gradient_of_a_solution_needs():
+    targets = np.linspace(-3, 3, 12).reshape(3, 4)
+    slopes = jax.vmap(jax.vmap(jax.grad(lambda p: nk.solve(BALL, START, p).x[0])))
+    lowered = jax.jit(slopes).lower(targets)
+    assert lowered.as_text().count("custom_call @nlpkit_") == 2
+    assert "lapack" not in lowered.as_text()
+    np.testing.assert_allclose(lowered.compile()(targets), abs(targets) < 1, atol=1e-6)
+
+
 def test_so_does_a_warm_start_in_a_scan_and_what_is_exported_does_not():
     def step(last, target):
         result = nk.solve(BALL, last, target)

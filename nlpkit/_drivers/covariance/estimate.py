@@ -23,6 +23,7 @@ from nlpkit._model.model import USER_DERIVATIVE, Data, Model
 from nlpkit._output.covariance import Covariance
 from nlpkit._output.covariance_report import Hold, Reason
 from nlpkit._output.result import Result
+from nlpkit._runtime import lapack
 from nlpkit._runtime.settings import own_settings
 
 _NEAR = 1e-3  # of a size; a limit that is further away is inactive, whatever pushes towards it
@@ -106,7 +107,7 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
     is_finite = jnp.isfinite(largest(local.matrix) + largest(parts.basis))
     free, matrix = (jnp.where(is_finite, a, 0) for a in (parts.free, local.matrix))
     if model.fit:
-        vectors, sharpness, _ = jnp.linalg.svd(free @ matrix)
+        vectors, sharpness, _ = lapack.singly(jnp.linalg.svd, free @ matrix)
         vectors = vectors.T @ free
         least = local.accuracy * jnp.maximum(sharpness[0], 1) + 0 * sharpness
     else:
@@ -224,7 +225,7 @@ def _curvatures(
     On a ridge, or on the way to an estimate that is infinite, a solve stops where the curvature is
     small but not zero. What gives it away is that it changes completely over the remaining step.
     """
-    values, vectors = jnp.linalg.eigh(free @ hessian @ free.T)
+    values, vectors = lapack.singly(jnp.linalg.eigh, free @ hessian @ free.T)
     vectors, least = vectors.T @ free, local.accuracy * jnp.maximum(largest(values), 1)
     principal = values, vectors, least
     values, vectors, least = rarely(local.is_differenced, _sharpened, principal, form, local, x, y)
@@ -248,7 +249,8 @@ def _sharpened(
     """Differences along the axes blur the weak direction of two correlated variables."""
     values, vectors, least = principal
     stretched = vectors / jnp.sqrt(jnp.maximum(values, least))[:, None]
-    values, turn = jnp.linalg.eigh(information.differences_along(form, local, x, y, stretched, 1))
+    hessian = information.differences_along(form, local, x, y, stretched, 1)
+    values, turn = lapack.singly(jnp.linalg.eigh, hessian)
     return values, turn.T @ stretched, local.accuracy
 
 
@@ -277,14 +279,14 @@ def _following_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[Array
         held = jnp.vstack([at.jacobian, np.eye(form.n, dtype=x.dtype)])[parts.owner]
         held, across = (jnp.where(is_free[:, None], 0, a) for a in (held, parts.basis))
         mended = (
-            basis - jnp.linalg.solve(held @ across.T + jnp.diag(is_free), held @ basis.T).T @ across
+            basis - lapack.solve(held @ across.T + jnp.diag(is_free), held @ basis.T).T @ across
         )
         if model.fit:
             images = mended @ at.columns
             inner, variance = images @ images.T, at.residuals @ at.residuals / jnp.fmax(dof, 1)
         else:
             inner, variance = mended @ form.hessian(x, jnp.ones((), x.dtype), y) @ mended.T, 1
-        matrix = variance * mended.T @ jnp.linalg.solve(inner + jnp.diag(~is_kept), mended)
+        matrix = variance * mended.T @ lapack.solve(inner + jnp.diag(~is_kept), mended)
         return jnp.where(is_known & is_known[:, None], matrix, 0)
 
     with own_settings():

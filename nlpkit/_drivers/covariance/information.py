@@ -14,6 +14,7 @@ from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.least_squares import derivatives
 from nlpkit._model.differences import difference, second_differences
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.lapack import singly
 
 _ROUNDS = 4  # in which the steps of second differences are adjusted
 _LONGEST = 0.1  # of such a step, in sizes
@@ -38,7 +39,7 @@ def of_fit(form: StandardForm, x: Array, size: Array) -> tuple[Local, Array, Arr
     norms, misfit = _norm(at.columns), _norm(at.residuals)
     unit = _units(norms, at.jacobian, size / jnp.where(misfit > 0, misfit, 1))
     columns, p = at.columns * unit[:, None], len(at.residuals)
-    triangle = jnp.linalg.qr(columns.T, mode="r")
+    triangle = singly(jnp.linalg.qr, columns.T, mode="r")
     terms = _norm(jnp.abs(x) @ jnp.abs(at.columns) + jnp.abs(at.residuals))
     accuracy = max(30, p**0.5) * form.eps + 100 * form.jacobian_eps * bool(form.linearize_cost)
     gradient, matrix = (

@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
 from nlpkit._drivers.sensitivity.qr import pivoted_qr
 from nlpkit._methods.control import largest
+from nlpkit._runtime.lapack import singly
 
 
 class _Parts(NamedTuple):
@@ -63,13 +64,15 @@ class Dense:
         hessian += jnp.diag(jnp.where(free, 0, jnp.where(stiffest > 0, stiffest, 1)))
         terms = (jnp.abs(basis) * (jnp.abs(hessian) @ jnp.abs(basis))).sum(axis=0)
         null = jnp.arange(n) >= rank
-        cholesky = jnp.linalg.cholesky(_block(basis.T @ hessian @ basis, null))
+        cholesky = singly(jnp.linalg.cholesky, _block(basis.T @ hessian @ basis, null))
         rounding = 10 * self.eps * (terms + self.eps**0.5 * stiffest)
         regular = (~null | (jnp.diag(cholesky) ** 2 > rounding)).all()
 
         rows = jnp.where(free, size, 0) * basis.T
-        conjugate = solve_triangular(cholesky, jnp.where(null[:, None], rows, 0), lower=True)
-        dual = solve_triangular(_block(triangle, independent), rows[:k])
+        conjugate = singly(
+            solve_triangular, cholesky, jnp.where(null[:, None], rows, 0), lower=True
+        )
+        dual = singly(solve_triangular, _block(triangle, independent), rows[:k])
         hessian = jnp.where(free[:, None] & free, survey.matrix[:n], 0)
         parts = _Parts(conjugate.T @ conjugate, (chosen / lengths).T @ dual, hessian)
         return Factors(jnp.concatenate([free, chosen.any(axis=0)]), regular, parts)

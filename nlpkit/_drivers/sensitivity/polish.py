@@ -114,7 +114,7 @@ def polish(
         point = Polished(w, sides, factors, stationary | regular, regular)
         return _State(point, ahead, running, state.passes + 1)
 
-    no, nowhere = jnp.bool(False), jnp.zeros(start.shape, jnp.int8)
+    no, nowhere = jnp.bool(False), jnp.zeros(start.shape, jnp.int32)
     blank = Polished(start, nowhere, Factors(nowhere > 0, no, algebra.blank(start, n)), no, no)
     first = _State(blank, start, solved, jnp.int32(0))
     return lax.while_loop(lambda state: state.running, newton_pass, first).point
@@ -135,7 +135,7 @@ def _active_sides(
     on_lower = is_active(pull, (level - lower) / spans)
     on_upper = is_active(-pull, (upper - level) / spans)
     sides = jnp.where(on_lower, 1, jnp.where(on_upper, -1, 0))
-    return jnp.where(lower == upper, jnp.where(pull < 0, -1, 1), sides).astype(jnp.int8)
+    return jnp.where(lower == upper, jnp.where(pull < 0, -1, 1), sides).astype(jnp.int32)
 
 
 def _inside(conditions: Conditions, w: Array) -> Array:

@@ -5,14 +5,19 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import qr
 
+from nlpkit._runtime.lapack import singly
+
+_FEW_ROWS = 128  # up to here, a loop that our own code can run gains more than blocks would
+
 
 def pivoted_qr(columns: Array) -> tuple[Array, Array, Array]:
     """A full orthogonal basis, the leading square of the triangle, and the columns' order."""
     n, m = columns.shape
     if m == 0:
         return jnp.eye(n, dtype=columns.dtype), columns[:0], jnp.zeros(0, jnp.int32)
-    by_lapack = lambda columns: tuple(qr(columns, mode="full", pivoting=True))
-    basis, triangle, order = lax.platform_dependent(columns, cpu=by_lapack, default=by_reflections)
+    by_lapack = lambda columns: tuple(singly(qr, columns, mode="full", pivoting=True))
+    on_cpu = by_reflections if n <= _FEW_ROWS else by_lapack
+    basis, triangle, order = lax.platform_dependent(columns, cpu=on_cpu, default=by_reflections)
     return basis, triangle[: min(n, m), : min(n, m)], order
 
 

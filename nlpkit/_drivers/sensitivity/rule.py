@@ -23,6 +23,7 @@ from nlpkit._methods.interface import Method, Solution, Status
 from nlpkit._model.derivatives import check_rules, standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result, package, unpackage
+from nlpkit._runtime.kernel.embedded import Solve
 from nlpkit._runtime.settings import own_settings
 
 
@@ -114,11 +115,19 @@ def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Ans
         return _Answer(graft(answer.f, f, defined, moved), x, r, y, z)
 
     with own_settings():
-        start = jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)])
-        smooth = not setting.model.layout.kinks
-        conditions = setting.conditions(fixed)
-        point = polish(conditions, setting.algebra(conditions), start, size, solved, smooth)
+        point = _polished(setting, fixed, answer, size, solved)
         return jvp(follow, data, data_dot, setting.by_transposing)
+
+
+def _polished(setting: _Setting, data: Data, answer: _Answer, size: Array, ok: Array) -> Polished:
+    """Most of a derivative's work. It is never differentiated, so it can run as a solve does."""
+
+    def run(_: tuple, inputs: tuple[Data, Array, Array, Array]) -> Polished:
+        conditions, smooth = setting.conditions(inputs[0]), not setting.model.layout.kinks
+        return polish(conditions, setting.algebra(conditions), *inputs[1:], smooth)
+
+    inputs = data, jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)]), size, ok
+    return Solve(run, (), inputs, by_xla=False)((), inputs)
 
 
 def _follow(setting: _Setting, data: Data, point: Polished) -> tuple[Array, Array, Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._methods.control import dot, take, where
+from nlpkit._runtime.lapack import singly
 
 _BEYOND_A_KERNEL = 20_000  # numbers in a matrix, from which LAPACK costs nothing and is far faster
 
@@ -30,7 +31,7 @@ def triangle(columns: Array, target: Array) -> tuple[Array, Array]:
     if p <= n:
         return columns, target
     if n * p > _BEYOND_A_KERNEL:
-        factor = jnp.linalg.qr(jnp.vstack([columns, target]).T, mode="r")[:n].T
+        factor = singly(jnp.linalg.qr, jnp.vstack([columns, target]).T, mode="r")[:n].T
         return factor[:n], factor[n]
     index = lax.iota(np.int32, n + 1)
 

@@ -7,6 +7,7 @@ is known to work.
 """
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -63,13 +64,21 @@ class Solve:
 
     def __call__(self, own: Any, shared: Any, count: Any = None) -> Any:
         """Of a batch, the first `count` members. The results of the rest are arbitrary."""
-        arrays, whole = jax.tree.leaves((own, shared)), self.closed
+        return jax.tree.unflatten(self._tree, self.flat(jax.tree.leaves((own, shared)), count))
+
+    def with_rows(self, is_own: list[bool]) -> "Solve":
+        batch = copy.copy(self)
+        batch.is_own = is_own
+        return batch
+
+    def flat(self, arrays: list[Any], count: Any) -> list[Any]:
+        whole = self.closed
         if any(self.is_own):
-            arrays.insert(0, jax.numpy.int32(count))
+            arrays = [jax.numpy.int32(count), *arrays]
             each = in_turn(jex.jaxpr_as_fun(whole), self.is_own, whole.out_avals)
             whole = jax.make_jaxpr(each)(*arrays)
         run = functools.partial(_kernel_p.bind, solve=self) if self.is_kernel else _plain
-        return jax.tree.unflatten(self._tree, run(*arrays, jaxpr=whole))
+        return run(*arrays, jaxpr=whole)
 
 
 def _is_closed(closed: Any) -> bool:
@@ -103,13 +112,15 @@ def _for_cpu(module: Any, jaxpr: Any, solve: Solve | None) -> Callable[..., Any]
 def _batched(
     arrays: Any, axes: Any, jaxpr: Any, solve: Solve | None
 ) -> tuple[list[Any], list[int]]:
-    """One after another, on one CPU, where XLA cannot yet split the batch among devices."""
+    """Member by member, on one CPU, where XLA cannot yet split the batch among devices."""
     own = {
         k: jax.numpy.moveaxis(arrays[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
     }
     inputs = lambda own: [own.get(k, array) for k, array in enumerate(arrays)]
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         outputs = jax.vmap(lambda own: _plain(*inputs(own), jaxpr=jaxpr))(own)
+    elif solve and not any(solve.is_own) and (size := len(next(iter(own.values())))):
+        outputs = solve.with_rows([axis is not None for axis in axes]).flat(inputs(own), size)
     else:
         outputs = lax.map(lambda own: _kernel_p.bind(*inputs(own), jaxpr=jaxpr, solve=solve), own)
     return outputs, [0] * len(outputs)
