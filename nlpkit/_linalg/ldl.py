@@ -17,6 +17,7 @@ from jax import Array, lax
 from nlpkit._linalg import pivots
 from nlpkit._linalg.native import add_at, gather, loop, native, put, take
 from nlpkit._linalg.plan import Plan
+from nlpkit._runtime.spelling import spelled_out
 
 
 class Factor(NamedTuple):
@@ -97,7 +98,7 @@ def _add_entries(rows: Array, columns: Array, values: Array, x: Array, total: Ar
         total = total.at[rows].add(values * gather(x, columns))
         return total.at[columns].add(mirrored * gather(x, rows))
 
-    return lax.platform_dependent(total, cpu=one_by_one, default=at_once)
+    return spelled_out(at_once, one_by_one, total)
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._runtime.kernel.embedded import as_kernel
+from nlpkit._runtime.spelling import spelled_out
 
 T = TypeVar("T")
 
@@ -65,4 +66,4 @@ def add_at(total: Array, index: Array, values: Array) -> Array:
     if len(index) == 0:
         return total
     at_once = lambda total, index, values: total.at[index].add(values)
-    return lax.platform_dependent(total, index, values, cpu=one_by_one, default=at_once)
+    return spelled_out(at_once, one_by_one, total, index, values)

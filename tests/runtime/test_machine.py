@@ -19,6 +19,7 @@ from nlpkit._runtime import compiling
 from nlpkit._runtime.machine import handler, library, pages, routine, scope
 from nlpkit._runtime.machine.routine import Routine
 from nlpkit._runtime.program import interpreted
+from nlpkit._runtime.spelling import spelled_out
 from nlpkit._runtime.store import programs
 from tests import tiers
 from tests.graph.operations import OPERATIONS, UNARY, assert_same, inputs
@@ -163,6 +164,15 @@ def test_rows_that_do_not_matter_are_not_read(x64, n):
             ours(chosen, vector, np.where(chosen[:, None], matrix, np.nan)),
         )
         np.testing.assert_array_equal(found, [along, along @ matrix, chosen * vector @ matrix])
+
+
+def test_what_is_spelled_out_for_xla_is_taken_whole_and_no_other_choice_of_platform_is():
+    def both(a):
+        users = lax.platform_dependent(a, cpu=jnp.negative, default=jnp.abs)
+        return spelled_out(jnp.abs, jnp.negative, a), users
+
+    np.testing.assert_array_equal(by_us(both, np.ones(1))(np.ones(1)), [[1], [-1]])
+    np.testing.assert_array_equal(jax.jit(both)(np.ones(1)), [[-1], [-1]])
 
 
 def test_arrays_may_be_laid_out_in_any_way_and_only_the_rows_asked_for_are_written():

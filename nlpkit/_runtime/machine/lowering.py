@@ -14,6 +14,7 @@ from nlpkit._runtime.machine.graph import BOOL, Graph, Views, value_of
 from nlpkit._runtime.machine.indexing import INDEX, located, writable
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
 from nlpkit._runtime.machine.rules import CALLS, NOT_WORTH_EVALUATING, RULES
+from nlpkit._runtime.spelling import SPELLED_OUT
 
 _MOST_EVALUATED = 2**14  # numbers
 
@@ -78,6 +79,8 @@ class _Lowering(walk.Walker):
         return None
 
     def call(self, eqn: Any, body: Any, inputs: Views) -> Views:
+        if eqn.params.get("name") == SPELLED_OUT:
+            return _OffTheCpu(self._g).run(body, inputs)
         rule = CALLS.get(eqn.params.get("name"))
         found = rule and rule(self._g, *inputs)
         return [found] if found else self.run(body, inputs)
@@ -161,3 +164,12 @@ class _Lowering(walk.Walker):
         stacks = [g.write(aval.shape, aval.dtype, []) for aval in types]
         goes_on = lambda carry: g.map("ne", carry[0], end, dtype=BOOL)
         return g.loop([g.constant(start, INDEX), *first, *stacks], goes_on, step)[1:]
+
+
+class _OffTheCpu(_Lowering):
+    """Which takes the branch that is for no platform in particular."""
+
+    def operation(self, eqn: Any, inputs: Views) -> Views:
+        if eqn.primitive.name == "platform_index":
+            return [self._g.constant(eqn.params["platforms"].index(None), INDEX)]
+        return super().operation(eqn, inputs)
