@@ -253,27 +253,28 @@ def rewritten(value: Any, rule: Rule, done: Any = None) -> Any:
     """
     if isinstance(value, jex.Jaxpr):
         return value.replace(eqns=[_replaced(eqn, rule, done) for eqn in value.eqns])
-    if isinstance(value, jex.ClosedJaxpr):
-        return value.replace(jaxpr=rewritten(value.jaxpr, rule, done))
-    return each_jaxpr(lambda part: rewritten(part, rule, done), value)
+    return value.replace(jaxpr=rewritten(value.jaxpr, rule, done))
 
 
-def each_jaxpr(change: Callable[[Any], Any], value: Any) -> Any:
-    """A parameter with each part changed, if it is a tuple of jaxprs such as a `cond` has."""
-    if isinstance(value, tuple) and any(map(is_jaxpr, value)):
-        parts = list(map(change, value))
-        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
-    return value
+def within(eqn: Any, change: Callable[[Any], Any]) -> Any:
+    """An equation with a change to each jaxpr among its parameters, or in a tuple there."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+            parts = list(map(changed, value))
+            return value._make(parts) if hasattr(value, "_make") else tuple(parts)
+        return change(value) if is_jaxpr(value) else value
+
+    if not inner(eqn.params):
+        return eqn
+    return eqn.replace(params={name: changed(part) for name, part in eqn.params.items()})
 
 
 def _replaced(eqn: Any, rule: Rule, done: Any) -> Any:
     if eqn.primitive is not done and (function := rule(eqn)):
         (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).eqns
         eqn, done = call.replace(invars=eqn.invars, outvars=eqn.outvars), eqn.primitive
-    if not inner(eqn.params):
-        return eqn
-    params = {name: rewritten(part, rule, done) for name, part in eqn.params.items()}
-    return eqn.replace(params=params)
+    return within(eqn, lambda jaxpr: rewritten(jaxpr, rule, done))
 
 
 def is_jaxpr(value: Any) -> bool:

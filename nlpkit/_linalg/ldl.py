@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._linalg import pivots
-from nlpkit._linalg.native import add_at, gather, loop, native, put, take
+from nlpkit._linalg.native import add_at, gather, native
 from nlpkit._linalg.plan import Plan
+from nlpkit._runtime.indexed import loop, put, take
 from nlpkit._runtime.spelling import spelled_out
 
 

@@ -11,9 +11,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from nlpkit._runtime.indexed import loop, put, take
 from nlpkit._runtime.kernel.embedded import as_kernel
+from nlpkit._runtime.rows import parted
 from nlpkit._runtime.spelling import spelled_out
 
 T = TypeVar("T")
@@ -25,33 +27,16 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        arrays = {k: a for k, a in enumerate(leaves) if isinstance(a, Array | np.ndarray)}
-        whole = lambda arrays: jax.tree.unflatten(tree, (dict(enumerate(leaves)) | arrays).values())
-        return as_kernel(lambda arrays: function(*whole(arrays)), arrays)[0](arrays)
+        arrays, whole = parted(leaves, [isinstance(a, Array | np.ndarray) for a in leaves])
+        of_arrays = lambda arrays: function(*jax.tree.unflatten(tree, whole(arrays)))
+        return as_kernel(of_arrays, arrays)[0](arrays)
 
     return call
-
-
-def take(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(
-        array, index.astype(np.uint32), keepdims=False, allow_negative_indices=False
-    )
-
-
-def put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(
-        array, value, index.astype(np.uint32), 0, allow_negative_indices=False
-    )
 
 
 def gather(array: Array, index: Any) -> Array:
     """`array[index]` for indices that are known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def loop(start: Any, stop: Any, body: Callable[[Array, T], T], value: T) -> T:
-    step = lambda carry: (carry[0] + 1, body(*carry))
-    return lax.while_loop(lambda carry: carry[0] < stop, step, (jnp.int32(start), value))[1]
 
 
 def add_at(total: Array, index: Array, values: Array) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._linalg.ldl import Factor, multiply, substitute
-from nlpkit._linalg.native import loop, put, take
 from nlpkit._linalg.plan import Plan
+from nlpkit._runtime.indexed import loop, put, take
 
 _MOST_STEPS = 12
 _PATIENCE = 2  # steps in a row that may fail to halve an error that is small already

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlpkit._runtime.rows import parted
+
 
 def singly(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
     """`routine(*arrays, **options)`, which is not to be differentiated."""
@@ -20,10 +22,9 @@ def singly(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
 
     @batchable.def_vmap
     def rule(size: int, is_own: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        whole = lambda own: [own.get(k, array) for k, array in enumerate(arrays)]
+        own, whole = parted(arrays, is_own)
         in_turn = functools.partial(lax.map, lambda own: singly(plain, *whole(own)))
         at_once = jax.vmap(lambda own: plain(*whole(own)))
-        own = {k: array for k, array in enumerate(arrays) if is_own[k]}
         results = lax.platform_dependent(own, cpu=in_turn, default=at_once)
         return results, jax.tree.map(lambda _: True, results)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from nlpkit._graph import walk
 from nlpkit._runtime.deferred import deferred_p
+from nlpkit._runtime.indexed import running
 
 
 def faster(eqn: Any) -> Callable[..., Any] | None:
@@ -23,7 +24,8 @@ def faster(eqn: Any) -> Callable[..., Any] | None:
     if eqn.primitive in (lax.sin_p, lax.cos_p) and eqn.invars[0].aval.dtype.kind == "f":
         return functools.partial(_once, functools.partial(eqn.primitive.bind, **eqn.params))
     if eqn.primitive is lax.cumsum_p:
-        return functools.partial(_running_sum, **eqn.params)
+        # XLA sums a sliding window, which is as many times the work as the axis is long.
+        return functools.partial(running, jnp.add, 0, **eqn.params)
     return None
 
 
@@ -40,11 +42,3 @@ def _once(wave: Callable[[Array], Array], angle: Array) -> Array:
     It never repeats a division, so we divide by a one that it cannot see through.
     """
     return wave(angle) / (angle * 0 + 1)
-
-
-def _running_sum(array: Array, axis: int, reverse: bool) -> Array:
-    """XLA sums a sliding window, which is as many times the work as the axis is long."""
-    rows = jnp.moveaxis(array, axis, 0)
-    add = lambda total, row: (total + row, total + row)
-    sums = lax.scan(add, jnp.zeros(rows.shape[1:], rows.dtype), rows, reverse=reverse)[1]
-    return jnp.moveaxis(sums, 0, axis)

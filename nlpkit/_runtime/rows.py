@@ -1,5 +1,6 @@
 """One function applied to many rows, one after another, by XLA."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,11 +9,25 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from nlpkit._runtime.indexed import loop, put, take
 
 _CHUNK_BYTES = 2**20  # of inputs and results, so that a chunk stays in the cache
 
 Fill = Callable[[int, int], None]  # computes the rows from a start to a stop
+
+
+def parted(
+    items: Sequence[Any], is_chosen: Sequence[bool]
+) -> tuple[list[Any], Callable[[Sequence[Any]], list[Any]]]:
+    """The chosen items, and a function that gives all of them with others in those places."""
+
+    def whole(others: Sequence[Any]) -> list[Any]:
+        rest = iter(others)
+        return [next(rest) if chosen else a for a, chosen in zip(items, is_chosen, strict=True)]
+
+    return list(itertools.compress(items, is_chosen)), whole
 
 
 def in_turn(
@@ -24,17 +39,14 @@ def in_turn(
     """
 
     def each(count: Array, *arrays: Array) -> Any:
-        def one(k: Array, results: Any) -> Any:
-            take = lambda rows: lax.dynamic_index_in_dim(
-                rows, k, 0, False, allow_negative_indices=False
-            )
-            put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0)
-            inputs = [take(a) if own else a for a, own in zip(arrays, is_own, strict=True)]
-            return list(map(put, results, function(*inputs)))
+        own, whole = parted(arrays, is_own)
 
-        size = len(arrays[list(is_own).index(True)])
-        blank = [jnp.zeros((size, *row.shape), row.dtype) for row in like]
-        return lax.fori_loop(jnp.int32(0), count, one, blank)
+        def one(k: Array, results: Any) -> Any:
+            inputs = whole([take(rows, k) for rows in own])
+            return [put(rows, k, row) for rows, row in zip(results, function(*inputs), strict=True)]
+
+        blank = [jnp.zeros((len(own[0]), *row.shape), row.dtype) for row in like]
+        return loop(0, count, one, blank)
 
     return each
 

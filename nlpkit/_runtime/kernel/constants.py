@@ -18,15 +18,8 @@ NUMBERS = {np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".s
 
 def inlined(value: Any) -> Any:
     """A jaxpr that has, at any depth, an equation in place of each array that it closed over."""
-    if not walk.is_jaxpr(value):
-        return walk.each_jaxpr(inlined, value)
     jaxpr, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
-    eqns = [
-        eqn.replace(params={name: inlined(part) for name, part in eqn.params.items()})
-        if walk.inner(eqn.params)
-        else eqn
-        for eqn in jaxpr.eqns
-    ]
+    eqns = [walk.within(eqn, inlined) for eqn in jaxpr.eqns]
     if consts and all(var.aval.dtype in NUMBERS for var in jaxpr.constvars):
         made = map(_equation, jaxpr.constvars, consts)
         return jex.ClosedJaxpr(jaxpr.replace(constvars=[], eqns=[*made, *eqns]), ())

@@ -7,7 +7,7 @@ is known to work.
 """
 
 import contextlib
-import copy
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ from nlpkit._runtime.machine.nodes import Unsupported
 from nlpkit._runtime.machine.routine import routine_for
 from nlpkit._runtime.machine.scope import suits
 from nlpkit._runtime.rewrites import faster
-from nlpkit._runtime.rows import in_turn
+from nlpkit._runtime.rows import in_turn, parted
 
 T = TypeVar("T")
 
@@ -56,44 +56,48 @@ class Solve:
 
     def __init__(self, function: Callable[..., Any], own: Any, shared: Any, by_xla: bool) -> None:
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
-        self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(row, shared)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(row, shared)
         self._tree, rows = jax.tree.structure(shapes), len(jax.tree.leaves(own))
-        self.is_own = [k < rows for k in range(len(self.closed.in_avals))]
-        may_be = lambda: suits(self.closed) or (by_xla and will_work(self.closed))
-        self.by_xla, self.is_kernel = by_xla, _is_closed(self.closed) and may_be()
+        self._member = _Member(closed, [k < rows for k in range(len(closed.in_avals))], by_xla)
+        self.is_kernel = _is_closed(closed) and (suits(closed) or (by_xla and will_work(closed)))
 
     def __call__(self, own: Any, shared: Any, count: Any = None) -> Any:
         """Of a batch, the first `count` members. The results of the rest are arbitrary."""
-        return jax.tree.unflatten(self._tree, self.flat(jax.tree.leaves((own, shared)), count))
+        run = _kernel_p.bind if self.is_kernel else _plain
+        outputs = self._member.each(run, jax.tree.leaves((own, shared)), count)
+        return jax.tree.unflatten(self._tree, outputs)
 
-    def with_rows(self, is_own: list[bool]) -> "Solve":
-        batch = copy.copy(self)
-        batch.is_own = is_own
-        return batch
 
-    def flat(self, arrays: list[Any], count: Any) -> list[Any]:
+@dataclasses.dataclass(eq=False)
+class _Member:
+    """The solve of one member, and which arguments of the whole batch have a row for each."""
+
+    closed: Any
+    is_own: list[bool]
+    by_xla: bool
+
+    def each(self, run: Callable[..., list[Any]], arrays: list[Any], count: Any) -> list[Any]:
         whole = self.closed
         if any(self.is_own):
             arrays = [jax.numpy.int32(count), *arrays]
             each = in_turn(jex.jaxpr_as_fun(whole), self.is_own, whole.out_avals)
             whole = jax.make_jaxpr(each)(*arrays)
-        run = functools.partial(_kernel_p.bind, solve=self) if self.is_kernel else _plain
-        return run(*arrays, jaxpr=whole)
+        return run(*arrays, jaxpr=whole, solve=self)
 
 
 def _is_closed(closed: Any) -> bool:
     return not any(isinstance(value, jax.core.Tracer) for value in closed.consts)
 
 
-def _plain(*arrays: Any, jaxpr: Any, solve: Solve | None = None) -> list[Any]:
+def _plain(*arrays: Any, jaxpr: Any, solve: _Member | None = None) -> list[Any]:
     return jex.jaxpr_as_fun(jaxpr)(*arrays)
 
 
-def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any, solve: Solve | None) -> Any:
+def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any, solve: _Member | None) -> Any:
     return mlir.lower_fun(_for_cpu(context.module_context, jaxpr, solve))(context, *values)
 
 
-def _for_cpu(module: Any, jaxpr: Any, solve: Solve | None) -> Callable[..., Any]:
+def _for_cpu(module: Any, jaxpr: Any, solve: _Member | None) -> Callable[..., Any]:
     # XLA's partitioner is not to be trusted with a kernel.
     if getattr(module.axis_context, "num_devices", None) != 1:
         return jex.jaxpr_as_fun(jaxpr)
@@ -110,17 +114,17 @@ def _for_cpu(module: Any, jaxpr: Any, solve: Solve | None) -> Callable[..., Any]
 
 
 def _batched(
-    arrays: Any, axes: Any, jaxpr: Any, solve: Solve | None
+    arrays: Any, axes: Any, jaxpr: Any, solve: _Member | None
 ) -> tuple[list[Any], list[int]]:
     """Member by member, on one CPU, where XLA cannot yet split the batch among devices."""
-    own = {
-        k: jax.numpy.moveaxis(arrays[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
-    }
-    inputs = lambda own: [own.get(k, array) for k, array in enumerate(arrays)]
+    is_own = [axis is not None for axis in axes]
+    first = lambda array, axis: array if axis is None else jax.numpy.moveaxis(array, axis, 0)
+    own, inputs = parted(list(map(first, arrays, axes)), is_own)
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         outputs = jax.vmap(lambda own: _plain(*inputs(own), jaxpr=jaxpr))(own)
-    elif solve and not any(solve.is_own) and (size := len(next(iter(own.values())))):
-        outputs = solve.with_rows([axis is not None for axis in axes]).flat(inputs(own), size)
+    elif solve and not any(solve.is_own) and (size := len(own[0])):
+        member = dataclasses.replace(solve, is_own=is_own)
+        outputs = member.each(_kernel_p.bind, inputs(own), size)
     else:
         outputs = lax.map(lambda own: _kernel_p.bind(*inputs(own), jaxpr=jaxpr, solve=solve), own)
     return outputs, [0] * len(outputs)

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from nlpkit._runtime.indexed import running
 from nlpkit._runtime.machine.plain import matrices, ordering, special
 
 _LONGEST = 256  # of an axis; from there on, blocks and merges beat these simple loops
@@ -23,7 +25,7 @@ _OF_SHORT_AXES: dict[str, Callable[..., Any]] = {
     "top_k": ordering.top_k,
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = _OF_SHORT_AXES | {
-    "cumlogsumexp": special.cumlogsumexp,
+    "cumlogsumexp": functools.partial(running, jnp.logaddexp, -jnp.inf),
     "digamma": special.digamma,
     "polygamma": special.polygamma,
 }

@@ -1,12 +1,13 @@
 """Factoring and solving with small matrices, a row at a time, with LAPACK's conventions."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from nlpkit._runtime.indexed import loop, put, take
 
 
 def _for_each(function: Callable[..., Any], *arrays: Array, rank: int = 2) -> Any:
@@ -16,16 +17,8 @@ def _for_each(function: Callable[..., Any], *arrays: Array, rank: int = 2) -> An
     return lax.map(lambda rows: _for_each(function, *rows, rank=rank), arrays)
 
 
-def _in_turn(count: int, step: Callable[[Array, Any], Any], first: Any) -> Any:
-    return lax.fori_loop(np.int32(0), np.int32(count), step, first)
-
-
-_row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-_with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
-
-
 def _swapped(array: Array, j: Array, k: Array) -> Array:
-    return _with_row(_with_row(array, _row(array, j), k), _row(array, k), j)
+    return put(put(array, k, take(array, j)), j, take(array, k))
 
 
 def lu(matrices: Array) -> tuple[Array, Array, Array]:
@@ -35,22 +28,22 @@ def lu(matrices: Array) -> tuple[Array, Array, Array]:
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, pivots, order = carry
-        j = lax.argmax(jnp.where(rows >= k, abs(_row(a, k, 1)), -1), 0, np.int32)
+        j = lax.argmax(jnp.where(rows >= k, abs(take(a, k, 1)), -1), 0, np.int32)
         a = _swapped(a, j, k)
-        pivot = _row(row := _row(a, k), k)
-        factors = _row(a, k, 1) / jnp.where(pivot == 0, 1, pivot)
+        pivot = take(row := take(a, k), k)
+        factors = take(a, k, 1) / jnp.where(pivot == 0, 1, pivot)
         new = jnp.where(columns == k, factors[:, None], a - jnp.outer(factors, row))
         a = jnp.where((rows > k)[:, None] & (columns >= k), new, a)
-        return a, _with_row(pivots, j, k), _swapped(order, j, k)
+        return a, put(pivots, k, j), _swapped(order, j, k)
 
     first = jnp.zeros(min(m, n), np.int32), jnp.asarray(rows)
-    return _for_each(lambda a: _in_turn(min(m, n), eliminate, (a, *first)), matrices)
+    return _for_each(lambda a: loop(0, min(m, n), eliminate, (a, *first)), matrices)
 
 
 def lu_pivots_to_permutation(pivots: Array, permutation_size: int) -> Array:
     def one(pivots: Array) -> Array:
-        swap = lambda k, order: _swapped(order, _row(pivots, k), k)
-        return _in_turn(len(pivots), swap, lax.iota(np.int32, permutation_size))
+        swap = lambda k, order: _swapped(order, take(pivots, k), k)
+        return loop(0, len(pivots), swap, lax.iota(np.int32, permutation_size))
 
     return _for_each(one, pivots, rank=1)
 
@@ -61,10 +54,10 @@ def cholesky(matrices: Array) -> Array:
 
     def one(a: Array) -> Array:
         def next_row(k: Array, upper: Array) -> Array:
-            row = _row(a, k, 1) - _row(upper, k, 1) @ upper
-            return _with_row(upper, jnp.where(index >= k, row / jnp.sqrt(_row(row, k)), 0), k)
+            row = take(a, k, 1) - take(upper, k, 1) @ upper
+            return put(upper, k, jnp.where(index >= k, row / jnp.sqrt(take(row, k)), 0))
 
-        upper = _in_turn(len(a), next_row, jnp.zeros_like(a))
+        upper = loop(0, len(a), next_row, jnp.zeros_like(a))
         return jnp.where(jnp.isnan(upper).any(), jnp.nan, upper.T)
 
     return _for_each(one, matrices)
@@ -86,11 +79,11 @@ def triangular_solve(
         a, b = a.T if is_turned else a, b if left_side else b.T
 
         def substitute(count: Array, x: Array) -> Array:
-            row = _row(a, k := count if forwards else n - 1 - count)
-            rest = _row(b, k) - jnp.where(index < k if forwards else index > k, row, 0) @ x
-            return _with_row(x, rest if unit_diagonal else rest / _row(row, k), k)
+            row = take(a, k := count if forwards else n - 1 - count)
+            rest = take(b, k) - jnp.where(index < k if forwards else index > k, row, 0) @ x
+            return put(x, k, rest if unit_diagonal else rest / take(row, k))
 
-        x = _in_turn(n, substitute, jnp.zeros_like(b))
+        x = loop(0, n, substitute, jnp.zeros_like(b))
         return x if left_side else x.T
 
     return _for_each(one, matrices, sides)

@@ -1,4 +1,4 @@
-"""The derivatives of the log-gamma function, and running sums of exponentials."""
+"""The derivatives of the log-gamma function."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,10 +43,3 @@ def polygamma(m: Array, x: Array) -> Array:
         term *= (s + 2 * k - 1) * (s + 2 * k) / ((2 * k + 1) * (2 * k + 2)) * (1 / (z * z))
     value = jnp.where(m % 2 == 1, 1, -1) * jnp.exp(lax.lgamma(s)) * (total + z**-m * series)
     return jnp.where(m == 0, digamma(x), jnp.where(is_order, value, jnp.nan))
-
-
-def cumlogsumexp(array: Array, axis: int, reverse: bool) -> Array:
-    rows = jnp.moveaxis(array, axis, 0)
-    add = lambda total, row: (jnp.logaddexp(total, row),) * 2
-    sums = lax.scan(add, jnp.full(rows.shape[1:], -jnp.inf, rows.dtype), rows, reverse=reverse)[1]
-    return jnp.moveaxis(sums, 0, axis)
