@@ -5,7 +5,8 @@ and leaves it to LLVM, which takes seconds and then mostly works on one number a
 are padded to whole vectors, so each operation is a few vector instructions, known in advance.
 
     scope             which machines and programs this is for
-    lowering, rules   a jaxpr, as a `graph` of a few kinds of node
+    lowering, rules   a jaxpr, as a `graph` of a few kinds of node; with `arranging`, `indexing`
+                      and `products` for the longer rules
     plain             sorting, small matrices and the like, in operations that have rules
     schedule          which nodes are stored, and the statements that store them
     storage           which of them can share memory

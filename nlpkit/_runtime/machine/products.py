@@ -1,0 +1,105 @@
+"""The rules for sums of products: of matrices, of windows, and of just the rows that matter."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from nlpkit._runtime.machine.arranging import pad
+from nlpkit._runtime.machine.graph import BOOL, Graph, number_in
+from nlpkit._runtime.machine.nodes import (
+    Map,
+    View,
+    picked,
+)
+from nlpkit._runtime.skipping import CHOSEN_PRODUCTS, WEIGHTED_ROWS
+
+_MOST_SKIPPED = 512  # rows
+
+
+def dot_general(g: Graph, out: Any, a: View, b: View, dimension_numbers: Any, **_: Any) -> View:
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    a_rest = [axis for axis in range(len(a.shape)) if axis not in (*a_batch, *a_summed)]
+    b_rest = [axis for axis in range(len(b.shape)) if axis not in (*b_batch, *b_summed)]
+    a = g.converted(a, out.dtype).along([*a_batch, *a_rest, *a_summed])
+    b = g.converted(b, out.dtype).along([*b_batch, *b_summed, *b_rest])
+    # Every product has a place: by batch, by the rest of a, by what is summed, by the rest of b.
+    shape, first = (*a.shape, *b.shape[len(b.shape) - len(b_rest) :]), len(a_batch) + len(a_rest)
+    summed = range(first, len(a.shape))
+    a = a.spread(shape, range(len(a.shape)))
+    b = b.spread(shape, [*range(len(b_batch)), *range(first, len(shape))])
+    multiply, add = ("and", "or") if out.dtype == BOOL else ("mul", "add")
+    return g.reduce(add, g.map(multiply, a, b), summed)
+
+
+def conv_general_dilated(g: Graph, out: Any, a: View, filters: View, **params: Any) -> View:
+    """The windows are a view whose rows overlap, so this is one more sum of products."""
+    of_a, of_filters, of_out = params["dimension_numbers"]
+    a, filters = a.along(of_a), filters.along(of_filters)
+    gaps = zip(params["padding"], params["lhs_dilation"], strict=True)
+    margins = [(0, 0, 0)] * 2 + [(low, high, step - 1) for (low, high), step in gaps]
+    widen = functools.partial(lax.pad, padding_config=margins)
+    padded = jax.eval_shape(widen, *(jax.ShapeDtypeStruct(k, a.dtype) for k in (a.shape, ())))
+    a = pad(g, padded, a, g.constant(0, a.dtype), margins)
+    a, filters = g.converted(a, out.dtype), g.converted(filters, out.dtype)
+
+    # Every product has a place: by batch, group, filter, channel, tap and position.
+    batch, features, *positions = picked(out.shape, of_out)
+    groups = params["feature_group_count"] * params["batch_group_count"]
+    shape = (batch, groups, features // groups, *filters.shape[1:], *positions)
+    row, channel, *steps = a.strides
+    group = channel * filters.shape[1] if params["feature_group_count"] > 1 else row * batch
+    taps = map(operator.mul, steps, params["rhs_dilation"])
+    strides = row, group, 0, channel, *taps, *map(operator.mul, steps, params["window_strides"])
+    own = 0, filters.strides[0] * shape[2], *filters.strides, *[0] * len(positions)
+    a, filters = (
+        View(
+            view.base,
+            shape,
+            tuple(int(k * (n > 1)) for k, n in zip(by, shape, strict=True)),
+            view.offset,
+        )
+        for view, by in ((a, strides), (filters, own))
+    )
+    sums = g.reduce("add", g.map("mul", a, filters), range(3, len(shape) - len(positions)))
+    return g.reshape(sums, (batch, features, *positions)).along(np.argsort(of_out).tolist())
+
+
+def _repays_skipping(g: Graph, matrix: View, *vectors: View) -> bool:
+    """With shorter rows, each would wait for the one before. With many, the code grows long."""
+    if len(matrix.shape) != 2 or any(len(vector.shape) != 1 for vector in vectors):
+        return False  # under vmap
+    return matrix.shape[1] > 3 * g.lanes and matrix.shape[0] <= _MOST_SKIPPED
+
+
+def _weighted_rows(g: Graph, weights: View, matrix: View) -> View | None:
+    if not _repays_skipping(g, matrix, weights):
+        return None
+    match weights.base:
+        # What has made the others zero is known sooner.
+        case Map(op="select_n", operands=(chosen, no, _)) if (
+            weights.is_whole and number_in(no) == 0
+        ):
+            pass
+        case _:
+            chosen = g.map("ne", weights, 0, dtype=BOOL)
+    return g.reduce("add", g.map("mul", weights.spread(matrix.shape, [0]), matrix), [0], chosen)
+
+
+def _chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View | None:
+    if not _repays_skipping(g, matrix, chosen, vector):
+        return None
+    terms = g.map("mul", matrix, vector.spread(matrix.shape, [1]))
+    return g.map("select_n", chosen, 0, g.reduce("add", terms, [1], chosen))
+
+
+RULES: tuple[Callable[..., Any], ...] = dot_general, conv_general_dilated
+# For functions that are known by name. Where one gives None, its jaxpr is followed.
+CALLS: dict[str, Callable[..., View | None]] = {
+    WEIGHTED_ROWS: _weighted_rows,
+    CHOSEN_PRODUCTS: _chosen_products,
+}
