@@ -46,6 +46,7 @@ _QUEUE, _THREAD, _FAILED = 0, 8, 16
 
 _CODE_PER_THREAD = 2**20  # bytes of code times members, that repay starting one
 _SHARES = 64  # that each thread takes from the queue
+_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14  # Linux's, on x86-64
 
 
 class _Plan(NamedTuple):
@@ -72,6 +73,10 @@ class _Plan(NamedTuple):
         table = LINE * (16 * len(self.rows) // LINE + 1)
         return _TABLE + table + thread * (LINE + self.scratch_bytes)
 
+    @property
+    def total(self) -> int:
+        return self.part(max(self.threads, 1))
+
 
 _lock = threading.Lock()
 # XLA cannot forget a handler, so each finds its routine through a cell. They take a page each.
@@ -92,7 +97,7 @@ class Handler:
         with _lock:
             self._pages = _loaded.setdefault(routine.digest, routine.pages)
             _target(name, plan).value = self._pages.address
-        scratch = jax.ShapeDtypeStruct((plan.part(max(plan.threads, 1)) + LINE,), np.uint8)
+        scratch = jax.ShapeDtypeStruct((plan.total + LINE,), np.uint8)
         types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in results]
         inputs = zip(routine.inputs, routine.is_own, strict=True)
         expected = [((size,) * own + aval.shape, aval.dtype) for aval, own in inputs]
@@ -153,9 +158,9 @@ def _is_accepted() -> bool:
 
 def _handler(plan: _Plan, cell: int) -> Pages:
     code, run, work = Assembler(), Label(), Label()
-    names = "pthread_create", "pthread_join"
-    create, join = (Link(Label(), address_of(None, name) or 0) for name in names)
-    if not create.address or not join.address:
+    names = "pthread_create", "pthread_join", "madvise"
+    create, join, advise = links = [Link(Label(), address_of(None, name) or 0) for name in names]
+    if not all(link.address for link in links):
         raise Unsupported("threads")
     routine = Link(Label(), cell)
 
@@ -164,6 +169,7 @@ def _handler(plan: _Plan, cell: int) -> Pages:
     for register in (RBX, RBP, R12):
         code.push(register)
     _fill_table(code, plan)
+    _ask_for_huge_pages(code, plan.total, advise)
     for thread in range(max(plan.threads, 1)):
         code.general("store", RBX, Memory(RBX, plan.part(thread) + _QUEUE))
     for part in (others := list(map(plan.part, range(1, plan.threads)))):
@@ -188,9 +194,9 @@ def _handler(plan: _Plan, cell: int) -> Pages:
 
     code.mark(work)
     _work(code, plan, routine)
-    for link in (create, join, routine):
+    for link in (*links, routine):
         code.data(link.label, bytes(8))
-    return Pages(code.finished(), [create, join, routine])
+    return Pages(code.finished(), [*links, routine])
 
 
 def _answer_metadata(code: Assembler, otherwise: Label) -> None:
@@ -227,6 +233,19 @@ def _fill_table(code: Assembler, plan: _Plan) -> None:
         data(RAX, RBP, 0)
         code.general("load", RAX, Memory(RAX), is_quad=False)
     code.general("store", RAX, Memory(RBX, _COUNT))
+
+
+def _ask_for_huge_pages(code: Assembler, size: int, advise: Link) -> None:
+    """XLA allocates the scratch memory for each call, and every new page of it costs a fault.
+
+    The advice is for the whole huge pages inside it. A system that has none refuses, harmlessly.
+    """
+    if (count := size // _HUGE_PAGE - 1) > 0:
+        code.general("lea", RDI, Memory(RBX, _HUGE_PAGE - 1))
+        code.with_number("and", RDI, -_HUGE_PAGE)
+        code.with_number("mov", RSI, count * _HUGE_PAGE)
+        code.with_number("mov", RDX, _MADV_HUGEPAGE)
+        _call(code, advise)
 
 
 def _work(code: Assembler, plan: _Plan, routine: Link) -> None:
