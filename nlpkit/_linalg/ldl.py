@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._linalg import pivots
-from nlpkit._linalg.native import add_at, gather, native
+from nlpkit._linalg.native import add_at, add_whole, gather, native
 from nlpkit._linalg.plan import Plan
 from nlpkit._runtime.indexed import loop, put, take
 from nlpkit._runtime.spelling import spelled_out
@@ -76,30 +76,44 @@ def substitute(plan: Plan, factor: Factor, b: Array) -> Array:
 
 
 def multiply(plan: Plan, values: Array, diagonal: Array, x: Array) -> Array:
-    """The matrix times x. With a second axis on all three, several matrices and vectors."""
-    if len(values) == 0:
-        return diagonal * x
-    return _add_entries(plan.rows, plan.columns, values, x, diagonal * x)
+    """The matrix times x."""
+    return multiply_each(plan, [values], [diagonal], [x])[0]
+
+
+def multiply_each(
+    plan: Plan, values: list[Array], diagonals: list[Array], xs: list[Array]
+) -> list[Array]:
+    """Several matrices, each times its own vector."""
+    totals = [diagonal * x for diagonal, x in zip(diagonals, xs, strict=True)]
+    if len(plan.rows) == 0:
+        return totals
+    return _add_entries(plan.rows, plan.columns, values, xs, totals)
 
 
 @native
-def _add_entries(rows: Array, columns: Array, values: Array, x: Array, total: Array) -> Array:
-    def one_by_one(total: Array) -> Array:
+def _add_entries(
+    rows: Array, columns: Array, values: list[Array], xs: list[Array], totals: list[Array]
+) -> list[Array]:
+    def one_by_one(*totals: Array) -> list[Array]:
+        # A turn of XLA's loop costs as much as an entry, so each does several, for every product.
+        # It would copy a matrix of one column at every turn.
+        together = lambda arrays: jnp.stack(arrays, axis=1) if len(xs) > 1 else arrays[0]
+        entries, x, total = map(together, (values, xs, totals))
+
         def add(k: Array, halves: tuple[Array, Array]) -> tuple[Array, Array]:
-            (lower, upper), i, j, value = halves, take(rows, k), take(columns, k), take(values, k)
+            (lower, upper), i, j, value = halves, take(rows, k), take(columns, k), take(entries, k)
             lower = put(lower, i, take(lower, i) + value * take(x, j))
             return lower, put(upper, j, take(upper, j) + jnp.where(i == j, 0, value) * take(x, i))
 
-        # A turn of XLA's loop costs as much as an entry, so each turn does several.
         bounds, halves = (np.int32(0), np.int32(len(rows))), (total, jnp.zeros_like(total))
-        return jnp.add(*lax.fori_loop(*bounds, add, halves, unroll=4))
+        total = jnp.add(*lax.fori_loop(*bounds, add, halves, unroll=4))
+        return list(total.T) if len(xs) > 1 else [total]
 
-    def at_once(total: Array) -> Array:
-        mirrored = jnp.where((rows == columns).reshape(-1, *[1] * (x.ndim - 1)), 0, values)
-        total = total.at[rows].add(values * gather(x, columns))
-        return total.at[columns].add(mirrored * gather(x, rows))
+    def at_once(values: Array, x: Array, total: Array) -> Array:
+        total = add_whole(total, rows, values * gather(x, columns))
+        return add_whole(total, columns, jnp.where(rows == columns, 0, values) * gather(x, rows))
 
-    return spelled_out(at_once, one_by_one, total)
+    return spelled_out(lambda *totals: list(map(at_once, values, xs, totals)), one_by_one, *totals)
 
 
 def _inner(a: Array, b: Array) -> Array:

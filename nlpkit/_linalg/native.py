@@ -39,8 +39,13 @@ def gather(array: Array, index: Any) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def add_whole(total: Array, index: Array, values: Array) -> Array:
+    """`total.at[index].add(values)` for indices that are known to be in range."""
+    return total.at[index].add(values, mode="clip", wrap_negative_indices=False)
+
+
 def add_at(total: Array, index: Array, values: Array) -> Array:
-    """`total.at[index].add(values)`, in a form that can be part of a kernel."""
+    """`add_whole`, in a form that can be part of a kernel."""
 
     def one_by_one(total: Array, index: Array, values: Array) -> Array:
         def add(k: Array, total: Array) -> Array:
@@ -50,5 +55,4 @@ def add_at(total: Array, index: Array, values: Array) -> Array:
 
     if len(index) == 0:
         return total
-    at_once = lambda total, index, values: total.at[index].add(values)
-    return spelled_out(at_once, one_by_one, total, index, values)
+    return spelled_out(add_whole, one_by_one, total, index, values)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._linalg.ldl import Factor, multiply, substitute
+from nlpkit._linalg.ldl import Factor, multiply_each, substitute
 from nlpkit._linalg.plan import Plan
 from nlpkit._runtime.indexed import loop, put, take
 
@@ -113,6 +113,6 @@ def solve(
     ).best
 
 
-def _product_and_terms(plan: Plan, values: Array, diagonal: Array, x: Array) -> Array:
-    both = lambda a, floor=0: jnp.stack([a, abs(a) + floor], axis=1)
-    return multiply(plan, both(values), both(diagonal), both(x, _SMALL * abs(x).max())).T
+def _product_and_terms(plan: Plan, values: Array, diagonal: Array, x: Array) -> list[Array]:
+    sizes = abs(x) + _SMALL * abs(x).max()
+    return multiply_each(plan, [values, abs(values)], [diagonal, abs(diagonal)], [x, sizes])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._linalg.ldl import multiply
+from nlpkit._linalg.ldl import multiply, multiply_each
 from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.interior.barrier import Box
 from nlpkit._methods.interior.state import State
@@ -158,9 +158,9 @@ def _evidence(form: StandardForm, box: Box, state: State, at: Expansion) -> kkt.
     entries = jnp.concatenate([at.hessian, at.jacobian])
     entries = jnp.where(jnp.isfinite(entries), abs(entries), 0)
     of_rows = jnp.where(form.sparse.plan.rows >= n, entries, 0)
-    entries = jnp.stack([entries, of_rows], axis=1)
-    vectors = jnp.stack([jnp.pad(free(size), (0, form.m)), abs(jnp.concatenate([x, y]))], axis=1)
-    changes, terms = multiply(form.sparse.plan, entries, jnp.zeros_like(vectors), vectors).T
+    vectors = [jnp.pad(free(size), (0, form.m)), abs(jnp.concatenate([x, y]))]
+    zeros = [jnp.zeros_like(vector) for vector in vectors]
+    changes, terms = multiply_each(form.sparse.plan, [entries, of_rows], zeros, vectors)
     # Huge multipliers that cancel bring a curvature that says nothing of the objective.
     cancelled = terms[:n] * size / (_CANCELS * largest(gradient * size))
     curvature = free(changes[:n]) / jnp.where(is_level, 1, jnp.maximum(cancelled, 1))

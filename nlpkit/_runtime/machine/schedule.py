@@ -1,7 +1,7 @@
 """Which nodes are stored, and the statements that store them.
 
 An elementwise node that only one statement reads, entry by entry, is computed there and never
-stored.
+stored. Nor is a long gather, so a sparse product is one pass over its tables.
 """
 
 import collections
@@ -41,6 +41,7 @@ class Choose(NamedTuple):
     arms: list[list["Statement"]]
 
 
+Fused = nodes.Map | nodes.Gather
 Statement = Compute | Copy | Leave | Repeat | Choose
 
 
@@ -50,12 +51,11 @@ class Schedule:
         self._fused = self._fuse(graph)
         uses = collections.Counter(view.base for node in self._needed for view in node.views())
         # These need not be rounded before they are added.
-        self.products = {
-            a for a in self._fused if a.op == "mul" and a.dtype.kind == "f" and uses[a] == 1
-        }
+        maps = (a for a in self._fused if isinstance(a, nodes.Map))
+        self.products = {a for a in maps if a.op == "mul" and a.dtype.kind == "f" and uses[a] == 1}
         self.statements = self._statements(graph.top)
 
-    def fused_into(self, views: Iterable[View]) -> list[nodes.Map]:
+    def fused_into(self, views: Iterable[View]) -> list[Fused]:
         """What has to be computed for an entry of these, in order."""
         found, pending = set(), [view.base for view in views]
         while pending:
@@ -64,8 +64,8 @@ class Schedule:
                 pending += [view.base for view in node.views()]
         return sorted(found, key=lambda node: node.number)  # type: ignore[arg-type]
 
-    def _fuse(self, graph: Graph) -> set[nodes.Map]:
-        fused: set[nodes.Map] = set()
+    def _fuse(self, graph: Graph) -> set[Fused]:
+        fused: set[Fused] = set()
         readers: dict[Node, set[Node | None]] = collections.defaultdict(set)  # None needs it stored
         for node in self._needed:
             for source in _taken_whole(node):
@@ -73,11 +73,7 @@ class Schedule:
         for node in filter(self._needed.__contains__, reversed(graph.nodes)):
             statements: set[Node | None] = {node}
             is_near = all(reader and reader.region is node.region for reader in readers[node])
-            if (
-                isinstance(node, nodes.Map)
-                and is_near
-                and (len(readers[node]) == 1 or _is_cheap(node))
-            ):
+            if isinstance(node, Fused) and is_near and _gains_by_fusing(node, readers[node]):
                 statements = readers[node]
                 fused.add(node)
             for view in node.views():
@@ -100,11 +96,14 @@ class Schedule:
         return found
 
     def _computation(self, node: Node) -> list[Statement]:
-        views = [view for part in (node, *self.fused_into(node.views())) for view in part.views()]
+        parts = node, *self.fused_into(node.views())
+        views = [view for part in parts for view in part.views()]
         views = [view for view in views if view.base not in self._fused]
         reads = [view.base for view in views]
         if isinstance(node, nodes.Map):
-            return [Compute(node, reads, [view.base for view in views if not view.is_whole])]
+            apart = [view.base for view in views if not view.is_whole]
+            apart += [part.source for part in parts if isinstance(part, nodes.Gather)]
+            return [Compute(node, reads, apart)]
         if isinstance(node, nodes.Write) and node.old:
             return [Copy(node, node.old), Compute(node, [*reads, node], reads)]
         return [Compute(node, reads, reads)]
@@ -149,6 +148,21 @@ def _taken_whole(node: Node) -> list[Node]:
     return node.sources if isinstance(node, nodes.Joined) else []
 
 
+def _gains_by_fusing(node: Fused, readers: set[Node | None]) -> bool:
+    if isinstance(node, nodes.Gather):
+        return len(readers) == 1 and _outweighs(node, node.source)
+    # A scatter takes one entry at a time, and so would do a vector's work for each.
+    is_scattered = any(isinstance(reader, nodes.Write) and reader.old for reader in readers)
+    if is_scattered and node.op not in ("abs", "neg", "mul", "select_n"):
+        return False
+    return len(readers) == 1 or _is_cheap(node)
+
+
+def _outweighs(node: Node, other: Node) -> bool:
+    """Whether not to store `node` is worth a copy of `other`, which fusing may come to need."""
+    return node.room > _LARGE and node.room >= other.room
+
+
 def _is_cheap(node: nodes.Map) -> bool:
     """Whether to compute it again is quicker than to store it and push others out of the cache."""
     is_slight = lambda node: isinstance(node, nodes.Map) and node.op in ("abs", "neg")
@@ -160,5 +174,6 @@ def _is_in_step(node: Node, view: View) -> bool:
     if view.offset or view.strides != view.base.strides or view is getattr(node, "chosen", None):
         return False
     if isinstance(node, nodes.Write):
-        return node.old is None
+        places = (a for part in node.parts for a in (part.window.position, part.inside))
+        return node.old is None or (_outweighs(view.base, node) and view not in places)
     return isinstance(node, nodes.Map | nodes.Reduce | nodes.Cumulate)

@@ -3,15 +3,14 @@
 import math
 
 from nlpkit._runtime.machine import nodes
-from nlpkit._runtime.machine.access import MEMBER, STOP, Argument, Run
+from nlpkit._runtime.machine.access import MEMBER, STOP, Argument
 from nlpkit._runtime.machine.arithmetic import for_type
 from nlpkit._runtime.machine.entries import Entries
-from nlpkit._runtime.machine.nodes import Node, Part, View, Window, layout
+from nlpkit._runtime.machine.nodes import Node, Part, View, layout
 from nlpkit._runtime.machine.reductions import Reduction, cumulate
 from nlpkit._runtime.machine.registers import SCRATCH
 from nlpkit._runtime.machine.schedule import Choose, Compute, Copy, Leave, Repeat, Statement
 from nlpkit._runtime.machine.sweeps import Spot
-from nlpkit._runtime.machine.vectors import Value
 from nlpkit._runtime.machine.x86 import RAX, Assembler, Label, Memory
 
 _ALONE = Spot((), 0)
@@ -73,14 +72,12 @@ def _copy(e: Entries, target: Node, source: Node) -> None:
 
 def _compute(e: Entries, node: Node) -> None:
     match node:
-        case nodes.Map():
+        case nodes.Map() | nodes.Gather():
             e.fill(node, *e.anew(node))
         case nodes.Reduce():
             Reduction(e, node).emit()
         case nodes.Cumulate():
             cumulate(e, node)
-        case nodes.Gather():
-            _gather(e, node)
         case nodes.Write():
             if node.old is None:
                 e.access.declare_blank(e.buffer(node))
@@ -95,26 +92,6 @@ def _compute(e: Entries, node: Node) -> None:
             e.each(node.shape, e.v.lanes, give)
 
 
-def _located(e: Entries, window: Window, spot: Spot) -> Run:
-    run = spot.run(window.strides, window.offset)
-    if (view := window.position) is None:
-        return run
-    position = e.access.position(e.buffer(view.base), spot.run(view.strides, view.offset))
-    if isinstance(position, int):
-        return run._replace(offset=run.offset + window.scale * position)
-    return run._replace(terms=(*run.terms, (position, window.scale)))
-
-
-def _gather(e: Entries, node: nodes.Gather) -> None:
-    def load(spot: Spot) -> Value:
-        return e.access.load(e.buffer(node.source), _located(e, node.window, spot))
-
-    def by_lanes(spot: Spot) -> Value:
-        return e.access.assembled([load(spot.lane(k)) for k in range(spot.lanes)])
-
-    e.fill(node, *((1, load) if node.window.keeps_rows else (3 * e.v.lanes, by_lanes)))
-
-
 def _write(e: Entries, node: Node, part: Part) -> None:
     buffer, numbers, window = e.buffer(node), for_type(e.v, node.dtype), part.window
     cost, entry = e.of(part.value)
@@ -122,7 +99,7 @@ def _write(e: Entries, node: Node, part: Part) -> None:
     may_overrun = by_vectors and _are_whole_rows(node, part)
 
     def write(spot: Spot) -> None:
-        run, new = _located(e, window, spot), entry(spot)
+        run, new = e.located(window, spot), entry(spot)
         if part.combine:
             new = numbers.apply(part.combine, e.access.load(buffer, run), new)
         if part.inside:

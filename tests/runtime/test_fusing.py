@@ -1,0 +1,79 @@
+"""Long gathers, and the terms of long scatters, are computed where they are used."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+
+from nlpkit._linalg.native import add_whole, gather
+from nlpkit._runtime.machine import scope
+from nlpkit._runtime.machine.routine import Routine
+from tests.runtime.test_machine import by_us
+
+pytestmark = pytest.mark.skipif(not scope.is_available(), reason="needs x86-64 with AVX2")
+
+N = 523
+
+# Each gives the next x from this one, so a loop would update it in place if it could.
+STEPS = {
+    "a permutation": lambda x, i, j: 0.5 * gather(x, i) + x,
+    "two gathers": lambda x, i, j: gather(x, i) - 0.5 * gather(x, j),
+    "a gather that is used twice": lambda x, i, j: (a := gather(x, i)) - a.mean(),
+    "a gather of a gather": lambda x, i, j: 0.5 * gather(gather(x, i), gather(j, i)),
+    "a sum": lambda x, i, j: x + (gather(x, i) * x).mean() / 9 + jnp.cumsum(gather(x, j)) / N,
+    "rows": lambda x, i, j: (gather(jnp.outer(x, x[:3]), i) * x[:, None]).max(axis=1) / 9,
+    "a scatter of itself": lambda x, i, j: add_whole(x, i, 0.5 * gather(x, j)),
+    "a scatter of its own terms": lambda x, i, j: add_whole(x, i, -abs(x) * 0.5),
+    "a scatter of its places": lambda x, i, j: x + add_whole(j, k := i * (x > 0), k) / 512,
+    "places out of range": lambda x, i, j: x.at[2 * i - N // 2].add(0.5 * x.at[2 * j].get()),
+    "a costly term": lambda x, i, j: add_whole(x, i, jnp.sin(gather(x, j)) * 0.5),
+    "a read from before an update": lambda x, i, j: gather(x, i) * 0.5 + x.at[j[0]].set(1),
+    "a block": lambda x, i, j: lax.dynamic_update_slice(
+        x, (0.5 * gather(x, j))[: N - 2], (i[0] % 3,)
+    ),
+}
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("name", STEPS)
+def test_fusing_changes_no_value(name, x64):
+    def thrice(x, i, j):
+        return [lax.fori_loop(0, 3, lambda _, x: STEPS[name](x, i, j).astype(x.dtype), x)]
+
+    def drawn(seed):
+        rng = np.random.default_rng(seed)
+        return rng.normal(size=N).astype("f8" if x64 else "f4"), *rng.integers(0, N, (2, N), "i4")
+
+    @settings(max_examples=5)
+    @given(st.integers(0, 10**6))
+    def agree(seed):
+        tolerance = 1e-12 if x64 else 1e-4
+        np.testing.assert_allclose(ours(*drawn(seed)), theirs(*drawn(seed)), tolerance, tolerance)
+
+    with jax.enable_x64(x64):
+        ours, theirs = by_us(thrice, *drawn(0)), jax.jit(thrice)
+        agree()
+
+
+def scratch_arrays(function, *arguments):
+    """The scratch memory, in arrays as long as the first argument."""
+    code = Routine(jax.make_jaxpr(function)(*arguments), [False] * len(arguments))
+    return code.scratch_bytes / arguments[0].nbytes
+
+
+def test_a_sparse_product_stores_nothing_but_its_tables():
+    def product(values, rows, columns, x):
+        return add_whole(jnp.zeros_like(x), rows, values * gather(x, columns))
+
+    index = np.zeros(50_000, np.int32)
+    assert scratch_arrays(product, np.ones(len(index)), index, index, np.ones(100)) < 3.1
+
+
+def test_a_matrix_whose_long_rows_are_combined_is_updated_in_place():
+    def eliminate(a):
+        return lax.fori_loop(1, len(a), lambda k, a: a.at[k].set(a[k] * a[k - 1]), a)
+
+    assert scratch_arrays(eliminate, np.ones((100, 1000))) < 1.1
