@@ -15,6 +15,7 @@ from jax import Array, lax
 from nlpkit._linalg.ldl import Factor, multiply_each, substitute
 from nlpkit._linalg.plan import Plan
 from nlpkit._runtime.indexed import loop, put, take
+from nlpkit._runtime.skipping import nlpkit_unread
 
 _MOST_STEPS = 12
 _PATIENCE = 2  # steps in a row that may fail to halve an error that is small already
@@ -108,9 +109,8 @@ def solve(
 
     zero, memory = jnp.zeros_like(b), jnp.zeros((max(most_steps - 2, 1), len(b)), b.dtype)
     nothing = Solved(zero, jnp.array(jnp.inf, b.dtype), jnp.int32(0))
-    return lax.while_loop(
-        goes_on, step, _Search(nothing, jnp.int32(0), zero, b, zero, memory, memory)
-    ).best
+    first = _Search(nothing, jnp.int32(0), zero, b, zero, *map(nlpkit_unread, [memory] * 2))
+    return lax.while_loop(goes_on, step, first).best
 
 
 def _product_and_terms(plan: Plan, values: Array, diagonal: Array, x: Array) -> list[Array]:

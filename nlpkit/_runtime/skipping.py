@@ -1,12 +1,13 @@
-"""Products with a matrix, of which only some rows matter.
+"""Arrays of which only some rows matter, or none.
 
-Our own machine code knows them by name, and reads just those rows.
+Our own machine code knows these functions by name, and touches just those rows.
 """
 
 import jax
 from jax import Array, lax
 
 WEIGHTED_ROWS, CHOSEN_PRODUCTS = "nlpkit_weighted_rows", "nlpkit_chosen_products"
+UNREAD = "nlpkit_unread"
 
 
 @jax.jit
@@ -19,3 +20,9 @@ def nlpkit_weighted_rows(weights: Array, matrix: Array) -> Array:
 def nlpkit_chosen_products(chosen: Array, matrix: Array, vector: Array) -> Array:
     """`matrix @ vector` where a row is chosen, and zero elsewhere."""
     return lax.select(chosen, matrix @ vector, lax.full(chosen.shape, 0, matrix.dtype))
+
+
+@jax.jit
+def nlpkit_unread(array: Array) -> Array:
+    """Anything shaped like `array`, for a loop that writes each entry before it reads it."""
+    return lax.full_like(array, 0)

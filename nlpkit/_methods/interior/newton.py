@@ -10,6 +10,7 @@ S is the barrier's curvature, and w and c are the shifts. All of it is in the un
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ from nlpkit._linalg.native import gather
 from nlpkit._methods.control import where
 from nlpkit._methods.interior.barrier import Box, Direction
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.skipping import nlpkit_unread
 
 # Algorithm IC.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e20
@@ -131,7 +133,7 @@ def newton(form: StandardForm, box: Box, system: System, shifts: Shifts, mu: Arr
             shift, last.is_dependent | (blames_rows & ~is_found), is_found, factor, solved.x
         )
 
-    blank = ldl.blank(plan, mu.dtype)
+    blank = jax.tree.map(nlpkit_unread, ldl.blank(plan, mu.dtype))  # there is always one attempt
     first = _Attempt(
         shifts.least, shifts.dependent >= _HABIT, jnp.bool(False), blank, jnp.zeros_like(force)
     )

@@ -13,8 +13,7 @@ from nlpkit._runtime.machine import nodes, plain
 from nlpkit._runtime.machine.graph import BOOL, Graph, Views, value_of
 from nlpkit._runtime.machine.indexing import INDEX, located, writable
 from nlpkit._runtime.machine.nodes import Part, Unsupported, View
-from nlpkit._runtime.machine.products import CALLS
-from nlpkit._runtime.machine.rules import NOT_WORTH_EVALUATING, RULES
+from nlpkit._runtime.machine.rules import CALLS, NOT_WORTH_EVALUATING, RULES
 from nlpkit._runtime.spelling import SPELLED_OUT
 
 _MOST_EVALUATED = 2**14  # numbers

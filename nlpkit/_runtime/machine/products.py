@@ -16,7 +16,6 @@ from nlpkit._runtime.machine.nodes import (
     View,
     picked,
 )
-from nlpkit._runtime.skipping import CHOSEN_PRODUCTS, WEIGHTED_ROWS
 
 _MOST_SKIPPED = 512  # rows
 
@@ -76,7 +75,7 @@ def _repays_skipping(g: Graph, matrix: View, *vectors: View) -> bool:
     return matrix.shape[1] > 3 * g.lanes and matrix.shape[0] <= _MOST_SKIPPED
 
 
-def _weighted_rows(g: Graph, weights: View, matrix: View) -> View | None:
+def weighted_rows(g: Graph, weights: View, matrix: View) -> View | None:
     if not _repays_skipping(g, matrix, weights):
         return None
     match weights.base:
@@ -90,7 +89,7 @@ def _weighted_rows(g: Graph, weights: View, matrix: View) -> View | None:
     return g.reduce("add", g.map("mul", weights.spread(matrix.shape, [0]), matrix), [0], chosen)
 
 
-def _chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View | None:
+def chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View | None:
     if not _repays_skipping(g, matrix, chosen, vector):
         return None
     terms = g.map("mul", matrix, vector.spread(matrix.shape, [1]))
@@ -98,8 +97,3 @@ def _chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View
 
 
 RULES: tuple[Callable[..., Any], ...] = dot_general, conv_general_dilated
-# For functions that are known by name. Where one gives None, its jaxpr is followed.
-CALLS: dict[str, Callable[..., View | None]] = {
-    WEIGHTED_ROWS: _weighted_rows,
-    CHOSEN_PRODUCTS: _chosen_products,
-}

@@ -1,6 +1,7 @@
 """Each primitive in terms of a graph's nodes, with the values that XLA gives."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from nlpkit._runtime.machine.nodes import (
     Unsupported,
     View,
 )
+from nlpkit._runtime.skipping import CHOSEN_PRODUCTS, UNREAD, WEIGHTED_ROWS
 
 # Of the graph, the output's type, the inputs and the params.
 Rule = Callable[..., View | list[View]]
@@ -136,3 +138,10 @@ RULES["dynamic_update_slice"] = indexing.dynamic_update_slice
 RULES["scatter"] = functools.partial(indexing.scatter, None)
 for _op in ("add", "sub", "mul", "max", "min"):
     RULES[f"scatter-{_op}"] = functools.partial(indexing.scatter, _op)
+
+# For functions that are known by name. Where one gives None, its jaxpr is followed.
+CALLS: dict[str, Callable[..., View | None]] = {
+    WEIGHTED_ROWS: products.weighted_rows,
+    CHOSEN_PRODUCTS: products.chosen_products,
+    UNREAD: lambda g, a: g.write(a.shape, a.dtype, []) if math.prod(a.shape) > 1 else None,
+}

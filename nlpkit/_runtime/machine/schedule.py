@@ -96,6 +96,8 @@ class Schedule:
         return found
 
     def _computation(self, node: Node) -> list[Statement]:
+        if (source := _reshaped(node)) and source not in self._fused:
+            return [Copy(node, source)]  # which costs nothing if the two can share memory
         parts = node, *self.fused_into(node.views())
         views = [view for part in parts for view in part.views()]
         views = [view for view in views if view.base not in self._fused]
@@ -146,6 +148,15 @@ def _taken_whole(node: Node) -> list[Node]:
     if isinstance(node, nodes.Write) and node.old:
         return [node.old]
     return node.sources if isinstance(node, nodes.Joined) else []
+
+
+def _reshaped(node: Node) -> Node | None:
+    """The long array of which this is a copy, with every number in the same place."""
+    match node:
+        case nodes.Map(op="copy", operands=(View(base, _, node.strides, 0),)):
+            is_alike = base.room == node.room > _LARGE and not isinstance(base, nodes.Constant)
+            return base if is_alike else None
+    return None
 
 
 def _gains_by_fusing(node: Fused, readers: set[Node | None]) -> bool:

@@ -1,4 +1,4 @@
-"""Long gathers, and the terms of long scatters, are computed where they are used."""
+"""Our own code stores, copies and clears long arrays only where it must."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import lax
 from nlpkit._linalg.native import add_whole, gather
 from nlpkit._runtime.machine import scope
 from nlpkit._runtime.machine.routine import Routine
+from nlpkit._runtime.skipping import nlpkit_unread
 from tests.runtime.test_machine import by_us
 
 pytestmark = pytest.mark.skipif(not scope.is_available(), reason="needs x86-64 with AVX2")
@@ -77,3 +78,23 @@ def test_a_matrix_whose_long_rows_are_combined_is_updated_in_place():
         return lax.fori_loop(1, len(a), lambda k, a: a.at[k].set(a[k] * a[k - 1]), a)
 
     assert scratch_arrays(eliminate, np.ones((100, 1000))) < 1.1
+
+
+def test_a_reshaped_array_is_updated_where_it_is_and_its_source_survives_if_needed():
+    def doubled(a):
+        tiles = jnp.cumsum(a).reshape(-1, 4, 4)
+        return lax.fori_loop(0, len(tiles), lambda k, t: t.at[k].set(2 * t[k]), tiles)
+
+    a = np.arange(16_000.0)
+    sums = np.cumsum(a)
+    assert scratch_arrays(doubled, a) < 2.1
+    twice, once = by_us(lambda a: (doubled(a), jnp.cumsum(a)), a)(a)
+    np.testing.assert_array_equal([twice.ravel(), once], [2 * sums, sums])
+
+
+def test_a_loop_may_fill_an_array_that_was_never_cleared():
+    def squares(a):
+        return [lax.fori_loop(0, len(a), lambda k, b: b.at[k].set(a[k] ** 2), nlpkit_unread(a))]
+
+    a = np.arange(1200.0).reshape(400, 3)
+    np.testing.assert_array_equal(by_us(squares, a)(a), [a**2])
