@@ -219,6 +219,19 @@ def test_a_mapped_solve_and_its_gradient_inside_jit_use_it_on_several_threads(mo
     np.testing.assert_allclose(slopes, 18 * beyond, atol=1e-6)
 
 
+@pytest.mark.parametrize(("length", "on_stack"), [(10, True), (5000, False)])
+def test_threads_have_their_own_scratch_memory_wherever_it_is(length, on_stack, monkeypatch):
+    monkeypatch.setattr(handler, "cores", lambda: 3)
+    monkeypatch.setattr(handler, "_CODE_PER_THREAD", 1)
+    rows = np.random.default_rng(0).normal(size=(2_000_000 // length, length))
+    closed = jax.make_jaxpr(lambda row: jnp.cumsum(row)[::-1] * row)(rows[0])
+    call = handler.Handler(Routine(closed, [True]), [rows]).for_ever()
+    compiled = jax.jit(call).lower(np.int32(len(rows)), rows).compile()
+    assert ("u8[" not in compiled.as_text()) == on_stack
+    (found,) = compiled(np.int32(len(rows)), rows)
+    np.testing.assert_allclose(found, rows.cumsum(axis=1)[:, ::-1] * rows, atol=1e-9)
+
+
 def test_so_does_the_factoring_that_the_gradient_of_a_solution_needs():
     targets = np.linspace(-3, 3, 12).reshape(3, 4)
     slopes = jax.vmap(jax.vmap(jax.grad(lambda p: nk.solve(BALL, START, p).x[0])))
@@ -226,6 +239,16 @@ def test_so_does_the_factoring_that_the_gradient_of_a_solution_needs():
     assert lowered.as_text().count("custom_call @nlpkit_") == 2
     assert "lapack" not in lowered.as_text()
     np.testing.assert_allclose(lowered.compile()(targets), abs(targets) < 1, atol=1e-6)
+
+
+def test_the_gradient_for_a_rows_limit_leaves_xla_no_scratch_memory_and_no_curvature():
+    problem = nk.Problem(
+        minimize=lambda x, p: -jnp.sin(x).sum(), subject_to=lambda x, p: x.sum() <= p, lower=0
+    )
+    slope = jax.jit(jax.grad(lambda p: nk.solve(problem, np.zeros(2), p).x[0])).lower(1.0).compile()
+    assert slope(1.0) == pytest.approx(0.5)
+    assert "u8[" not in slope.as_text()
+    assert "sine(" not in slope.as_text()
 
 
 def test_so_does_a_warm_start_in_a_scan_and_what_is_exported_does_not():

@@ -84,9 +84,11 @@ class Conditions:
 
     def goals(self, sides: Array) -> tuple[Array, Array]:
         """What the known entries of w must be, and what the other entries of G(w) must be."""
-        lower, upper = self.limits()
-        limit = jnp.where(sides > 0, lower, jnp.where(sides < 0, upper, 0))
-        return jnp.where(self.is_variable, limit, 0), jnp.where(self.is_variable, 0, -limit)
+        form, n = self.form, self.form.n
+        pick = lambda at, lower, upper: jnp.where(at > 0, lower, jnp.where(at < 0, upper, 0))
+        # Kept apart, so that JAX can see that w stays put if only the rows' limits move.
+        bounds, rows = pick(sides[:n], form.lower, form.upper), pick(sides[n:], form.lo, form.hi)
+        return jnp.pad(bounds, (0, form.m)), jnp.pad(-rows, (n, 0))
 
     def unknown(self, sides: Array) -> Array:
         """The free variables, and the multipliers of the active rows."""

@@ -29,6 +29,7 @@ from nlpkit._runtime.machine.x86 import (
     RDI,
     RDX,
     RSI,
+    RSP,
     Assembler,
     Label,
     Memory,
@@ -46,6 +47,7 @@ _QUEUE, _THREAD, _FAILED = 0, 8, 16
 
 _CODE_PER_THREAD = 2**20  # bytes of code times members, that repay starting one
 _SHARES = 64  # that each thread takes from the queue
+_ON_STACK = 2**15  # bytes
 _HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14  # Linux's, on x86-64
 
 
@@ -75,7 +77,15 @@ class _Plan(NamedTuple):
 
     @property
     def total(self) -> int:
-        return self.part(max(self.threads, 1))
+        return self.part(max(self.threads, 1)) + LINE  # with room to align it
+
+    @property
+    def stack(self) -> int:
+        """The scratch memory, if it is small enough for the stack. Otherwise XLA provides it.
+
+        XLA runs a program's operations without a scheduler only if all of its arrays are small.
+        """
+        return self.total if self.total <= _ON_STACK else 0
 
 
 _lock = threading.Lock()
@@ -97,7 +107,7 @@ class Handler:
         with _lock:
             self._pages = _loaded.setdefault(routine.digest, routine.pages)
             _target(name, plan).value = self._pages.address
-        scratch = jax.ShapeDtypeStruct((plan.total + LINE,), np.uint8)
+        scratch = [] if plan.stack else [jax.ShapeDtypeStruct((plan.total,), np.uint8)]
         types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in results]
         inputs = zip(routine.inputs, routine.is_own, strict=True)
         expected = [((size,) * own + aval.shape, aval.dtype) for aval, own in inputs]
@@ -105,7 +115,7 @@ class Handler:
         def nlpkit_routine(*arrays: Any) -> Sequence[Any]:
             given = [(array.shape, array.dtype) for array in arrays]
             assert given == [((), np.int32)] * (size > 0) + expected  # the code cannot check
-            return jax.ffi.ffi_call(name, [*types, scratch])(*arrays)[:-1]
+            return jax.ffi.ffi_call(name, types + scratch)(*arrays)[: len(types)]
 
         self._call = nlpkit_routine
 
@@ -168,6 +178,7 @@ def _handler(plan: _Plan, cell: int) -> Pages:
     code.mark(run)
     for register in (RBX, RBP, R12):
         code.push(register)
+    code.with_number("add", RSP, -plan.stack)
     _fill_table(code, plan)
     _ask_for_huge_pages(code, plan.total, advise)
     for thread in range(max(plan.threads, 1)):
@@ -188,6 +199,7 @@ def _handler(plan: _Plan, cell: int) -> Pages:
         code.with_number("mov", RSI, 0)
         _call(code, join)
         code.mark(joined)
+    code.with_number("add", RSP, plan.stack)
     for register in (R12, RBP, RBX):
         code.pop(register)
     _succeed(code)
@@ -212,7 +224,7 @@ def _answer_metadata(code: Assembler, otherwise: Label) -> None:
 
 
 def _fill_table(code: Assembler, plan: _Plan) -> None:
-    """From the call frame. Leaves RBX at the scratch memory, which is the last result."""
+    """From the call frame. Leaves RBX at the scratch memory: the stack, or the last result."""
 
     def data(register: int, buffers: int, k: int) -> None:
         code.general("load", register, Memory(buffers, 8 * k))
@@ -220,7 +232,10 @@ def _fill_table(code: Assembler, plan: _Plan) -> None:
 
     code.general("load", RBP, Memory(RDI, _ARGUMENTS))
     code.general("load", R12, Memory(RDI, _RESULTS))
-    data(RBX, R12, len(plan.rows) - plan.inputs)
+    if plan.stack:
+        code.general("load", RBX, RSP)
+    else:
+        data(RBX, R12, len(plan.rows) - plan.inputs)
     code.with_number("add", RBX, LINE - 1)
     code.with_number("and", RBX, -LINE)
     for k, row in enumerate(plan.rows):
