@@ -96,8 +96,8 @@ def _add_entries(
 ) -> list[Array]:
     def one_by_one(*totals: Array) -> list[Array]:
         # A turn of XLA's loop costs as much as an entry, so each does several, for every product.
-        # It would copy a matrix of one column at every turn.
-        together = lambda arrays: jnp.stack(arrays, axis=1) if len(xs) > 1 else arrays[0]
+        # It would copy a matrix of one column at every turn, so that becomes a vector.
+        together = lambda arrays: jnp.stack(arrays, axis=1) if len(arrays) > 1 else arrays[0]
         entries, x, total = map(together, (values, xs, totals))
 
         def add(k: Array, halves: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ def _add_entries(
 
         bounds, halves = (np.int32(0), np.int32(len(rows))), (total, jnp.zeros_like(total))
         total = jnp.add(*lax.fori_loop(*bounds, add, halves, unroll=4))
-        return list(total.T) if len(xs) > 1 else [total]
+        return list(total.reshape(len(total), -1).T)
 
     def at_once(values: Array, x: Array, total: Array) -> Array:
         total = add_whole(total, rows, values * gather(x, columns))

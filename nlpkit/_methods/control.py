@@ -75,11 +75,6 @@ def put(vector: Array, index: Array, value: Array | float) -> Array:
     return lax.select(here, lax.full_like(vector, value), vector)
 
 
-def take(array: Array, index: Array) -> Array:
-    """`array[index]` for an index that is known not to be negative."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def argmax(vector: Array) -> Array:
     return lax.argmax(vector, 0, jnp.int32)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
-from nlpkit._methods.control import take
+from nlpkit._runtime.indexed import take
 
 _MOST_POINTS = 48  # two for each variable, until fitting them would outweigh the subproblem
 _RIDGE = 1e-4

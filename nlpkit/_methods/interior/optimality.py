@@ -154,7 +154,7 @@ def _evidence(form: StandardForm, box: Box, state: State, at: Expansion) -> kkt.
     is_trace = abs(y) * box.sizes[n:] <= _TRACE * state.mu * box.unit
     y = jnp.where(is_trace & jnp.isinf(jnp.where(y > 0, form.lo, form.hi)), 0, y)
 
-    # One pass for both products: the first with the whole matrix, and the second without H.
+    # Two products: the first with the whole matrix, and the second without H.
     entries = jnp.concatenate([at.hessian, at.jacobian])
     entries = jnp.where(jnp.isfinite(entries), abs(entries), 0)
     of_rows = jnp.where(form.sparse.plan.rows >= n, entries, 0)

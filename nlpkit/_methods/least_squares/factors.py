@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import dot, take, where
+from nlpkit._methods.control import dot, where
+from nlpkit._runtime.indexed import put, take
 from nlpkit._runtime.lapack import singly
 
 _BEYOND_A_KERNEL = 20_000  # numbers in a matrix, from which LAPACK costs nothing and is far faster
@@ -41,7 +42,7 @@ def triangle(columns: Array, target: Array) -> tuple[Array, Array]:
         products = dot(matrix, column)
         inverse = _inverse_root(take(products, k))
         row = where(index >= k, products * inverse, 0)
-        return matrix - jnp.outer(row * inverse, column), _set_row(factor, k, row)
+        return matrix - jnp.outer(row * inverse, column), put(factor, k, row)
 
     first = jnp.vstack([columns, target]), jnp.zeros((n, n + 1), target.dtype)
     factor = lax.fori_loop(np.int32(0), np.int32(n), eliminate, first)[1].T
@@ -70,7 +71,7 @@ def damped(
         inverse = _inverse_root(take(products, k))
         shares = where(index > k, products * inverse * inverse, 0)
         new = jnp.concatenate([row[length:], products[n:]]) * inverse
-        return matrix - jnp.outer(shares, row), _set_row(found, k, new)
+        return matrix - jnp.outer(shares, row), put(found, k, new)
 
     matrix = jnp.block([[images, directions], [misfit[None], start[None]]])
     first = matrix, jnp.zeros((n, n + 1), start.dtype)
@@ -96,7 +97,7 @@ def curved(found: Conjugate, curvature: Array, start: Array) -> Conjugate:
         shares = where(index > k, row[:n] * inverse * inverse, 0)
         return (
             matrix - jnp.outer(shares, row),
-            _set_row(rows, k, row[n:] * inverse),
+            put(rows, k, row[n:] * inverse),
             where(is_first_failure, shortfall, lacking),
         )
 
@@ -110,7 +111,3 @@ def curved(found: Conjugate, curvature: Array, start: Array) -> Conjugate:
 
 def _inverse_root(square: Array) -> Array:
     return where(square > float(np.finfo(square.dtype).tiny), 1 / jnp.sqrt(square), 0)
-
-
-def _set_row(matrix: Array, k: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(matrix, row, k, 0, allow_negative_indices=False)

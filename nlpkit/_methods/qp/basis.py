@@ -19,11 +19,11 @@ from nlpkit._methods.control import (
     chosen_products,
     dot,
     largest,
-    take,
     weighted_rows,
     where,
     where_largest,
 )
+from nlpkit._runtime.indexed import put, take
 
 _GROWTH = 4.0  # the least factor between one shift and the next
 
@@ -72,7 +72,7 @@ def hold(basis: Array, free: Array, reach: Reach) -> Array:
     held = reach.direction / reach.rate
     reflected, cleared = where(free, reach.products, 0), where(free, 0, reach.products)
     others = basis - jnp.outer(reflected, reach.mirror) - jnp.outer(cleared, held)
-    return set_row(others, reach.slot, held)
+    return put(others, reach.slot, held)
 
 
 def conjugate(basis: Array, free: Array, row: Array, hessian: Hessian) -> tuple[Array, Array]:
@@ -97,10 +97,6 @@ def profile(direction: Array, bent: Array, gradient: Array, noise: Array, radius
     squared_length, curvature, slope, flat = jnp.unstack(sums)
     least = jnp.abs(slope) * jnp.sqrt(squared_length) / radius
     return Profile(squared_length, curvature, flat, jnp.maximum(least, flat))
-
-
-def set_row(basis: Array, slot: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(basis, row, slot, 0, allow_negative_indices=False)
 
 
 def make_conjugate(
@@ -130,7 +126,7 @@ def make_conjugate(
             lacking = (along.least - along.curvature) / along.squared_length
             scale = where(lacking > 0, 0, lax.rsqrt(along.curvature))
             return _Attempt(
-                basis=set_row(now.basis, now.slot, direction * scale),
+                basis=put(now.basis, now.slot, direction * scale),
                 slot=where(order > now.slot, order, n).min(),
                 direction=direction,
                 downhill=along.curvature < -along.flat,

@@ -26,13 +26,14 @@ from nlpkit._methods.control import (
     largest,
     put,
     rarely,
-    take,
     weighted_rows,
     where,
     where_largest,
 )
 from nlpkit._methods.qp import basis as bases
 from nlpkit._methods.qp.start import FREE, QP, State, factorize, onto_limits, pick
+from nlpkit._runtime import indexed
+from nlpkit._runtime.indexed import take
 from nlpkit._runtime.interpreter import separable
 
 _LARGE = 100  # variables; the QP is then most of a solve, and may be compiled alone
@@ -246,7 +247,7 @@ def _release(state: State, qp: QP, slot: Array) -> State:
 
     return state._replace(
         hessian=state.hessian._replace(matrix=rarely(~convex, stiffen, state.hessian.matrix)),
-        basis=bases.set_row(state.basis, slot, direction * lax.rsqrt(wanted)),
+        basis=indexed.put(state.basis, slot, direction * lax.rsqrt(wanted)),
         convex=state.convex & convex,
         owner=put(state.owner, slot, FREE),
         y=put(state.y, slot, 0),

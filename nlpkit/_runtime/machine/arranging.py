@@ -106,18 +106,18 @@ def pad(g: Graph, out: Any, a: View, fill: View, padding_config: Any) -> View:
     return g.write(out.shape, out.dtype, [inner, *margins])
 
 
-RULES: tuple[Callable[..., Any], ...] = (
-    broadcast_in_dim,
-    iota,
-    reshape,
-    squeeze,
-    transpose,
-    rev,
-    slice_,
-    split,
-    unstack,
-    tile,
-    concatenate,
-    stack,
-    pad,
-)
+RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": broadcast_in_dim,
+    "iota": iota,
+    "reshape": reshape,
+    "squeeze": squeeze,
+    "transpose": transpose,
+    "rev": rev,
+    "slice": slice_,
+    "split": split,
+    "unstack": unstack,
+    "tile": tile,
+    "concatenate": concatenate,
+    "stack": stack,
+    "pad": pad,
+}

@@ -96,4 +96,7 @@ def chosen_products(g: Graph, chosen: View, matrix: View, vector: View) -> View 
     return g.map("select_n", chosen, 0, g.reduce("add", terms, [1], chosen))
 
 
-RULES: tuple[Callable[..., Any], ...] = dot_general, conv_general_dilated
+RULES: dict[str, Callable[..., Any]] = {
+    "dot_general": dot_general,
+    "conv_general_dilated": conv_general_dilated,
+}

@@ -28,7 +28,7 @@ NOT_WORTH_EVALUATING = {*OPERATIONS, "broadcast_in_dim", "iota", "squeeze", "sli
 
 
 def _rule(rule: R) -> R:
-    RULES[rule.__name__.strip("_")] = rule
+    RULES[rule.__name__.removeprefix("_")] = rule
     return rule
 
 
@@ -130,9 +130,7 @@ for _name, _op in {"sum": "add", "prod": "mul", "max": "max", "min": "min"}.item
 RULES.update({f"reduce_{op}": functools.partial(_reduction, op) for op in ("and", "or")})
 RULES.update({f"arg{op}": functools.partial(_extreme_place, op) for op in ("max", "min")})
 
-
-for _known in (*arranging.RULES, *products.RULES):
-    _rule(_known)
+RULES.update(arranging.RULES | products.RULES)
 RULES["gather"], RULES["dynamic_slice"] = indexing.gather, indexing.dynamic_slice
 RULES["dynamic_update_slice"] = indexing.dynamic_update_slice
 RULES["scatter"] = functools.partial(indexing.scatter, None)
