@@ -4,11 +4,8 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from nlpkit._model.arrays import namespace
 from nlpkit._output.covariance_report import Fields, covariance_view, headline
 
 
@@ -19,17 +16,10 @@ class Covariance(Fields):
         matrix: The covariance of the flattened `x`, in which a dict's keys are sorted.
         standard_errors: The roots of its diagonal, shaped like `x`. They are 0 for a variable that
             is held, infinite for one that is not determined, and NaN after a failed solve.
+        correlations: Shaped like `matrix`, and NaN for a variable that is held or not determined.
         degrees_of_freedom: For Student's t. Of a fit, the residuals less the free directions that
             the data determine. Of a likelihood, infinite.
     """
-
-    @property
-    def correlations(self) -> Array:
-        """Shaped like `matrix`, and NaN for a variable that is held or not determined."""
-        xp = namespace(self.matrix)
-        errors = xp.sqrt(xp.diagonal(xp.asarray(self.matrix), axis1=-2, axis2=-1))
-        with np.errstate(all="ignore"):
-            return jnp.asarray(xp.asarray(self.matrix) / errors[..., None] / errors[..., None, :])
 
     @property
     def message(self) -> str:

@@ -66,6 +66,7 @@ class Fields:
 
     matrix: Array
     standard_errors: Any
+    correlations: Array
     degrees_of_freedom: Array
     _x: Array
     _deviation: Array  # of the residuals
@@ -182,9 +183,7 @@ def _estimate(value: Any, error: Any) -> str:
 
 
 def _correlations(found: Fields) -> Table:
-    name, errors = found._layout.variables.name, np.sqrt(found.matrix.diagonal())
-    with np.errstate(all="ignore"):
-        values = np.triu(np.nan_to_num(found.matrix / errors / errors[:, None]), 1)
+    name, values = found._layout.variables.name, np.triu(np.nan_to_num(found.correlations), 1)
     pairs = np.argwhere(abs(values) >= _STRONG)
     pairs = pairs[np.argsort(-abs(values[*pairs.T]), kind="stable")]
     rows = [(name(i), name(j), f"{values[i, j]:.4f}") for i, j in pairs[:_MOST_PAIRS]]

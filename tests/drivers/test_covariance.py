@@ -117,6 +117,25 @@ def test_a_bound_holds_a_variable_and_the_table_says_so():
     assert f"{found.correlations[0, 2]:.4f}" in repr(found) and found.correlations[0, 2] > 0.7
 
 
+def test_correlations_survive_a_variance_that_underflows():
+    stress = np.linspace(4e4, 1.6e5, 10)
+    speed = (3e-22 * stress**3 + 4e-12 * stress) * (1 + 0.03 * np.sin(2 * np.arange(10)))
+    flow = nk.Problem(least_squares=lambda b: b[0] * stress**3 + b[1] * stress - speed)
+    with jax.enable_x64(False):
+        found = fitted(flow, [1e-22, 1e-11])[1]
+    expected = -(stress**4).sum() / np.sqrt((stress**6).sum() * (stress**2).sum())
+    assert found.matrix[0, 0] == 0 and f"{expected:.3f}"[:-1] in repr(found)
+    assert_allclose(found.correlations, [[1, expected], [expected, 1]], rtol=1e-4)
+
+
+def test_a_correlation_has_a_derivative():
+    t, y = np.arange(4.0), np.array([0, 1.1, 1.9, 3.2])
+    line = nk.Problem(least_squares=lambda b, shift: b[0] + b[1] * (t + shift) - y)
+    ours = lambda shift: fitted(line, [0.0, 0.0], shift)[1].correlations[0, 1]
+    exact = lambda shift: -(t + shift).mean() / jnp.sqrt(((t + shift) ** 2).mean())
+    assert_allclose(jax.value_and_grad(ours)(0.5), jax.value_and_grad(exact)(0.5), rtol=1e-7)
+
+
 def test_a_bound_that_is_only_touched_determines_nothing():
     problem = nk.Problem(least_squares=lambda x: x[0] - Y, lower=0)
     found = fitted(problem, [1, 0])[1]

@@ -76,12 +76,17 @@ def estimate(model: Model, data: Data, answer: Answer) -> Covariance:
         variances = matrix.diagonal()
         is_positive = (variances > 0) & (variances < jnp.inf)
         errors = jnp.sqrt(jnp.where(is_positive, variances, 1))
-        # A variance may be out of range where its root is not.
-        errors = found.standard_errors + jnp.where(
-            is_positive, errors - lax.stop_gradient(errors), 0
+        both = is_positive & is_positive[:, None]
+        correlations = jnp.where(both, matrix, 0) / errors / errors[:, None]
+        # A variance may be out of range where these are not, so it lends them only derivatives.
+        change = lambda a, is_sound: jnp.where(is_sound, a - lax.stop_gradient(a), 0)
+        errors = found.standard_errors + change(errors, is_positive)
+        return dataclasses.replace(
+            found,
+            matrix=matrix,
+            standard_errors=model.layout.variables.unflatten(errors),
+            correlations=found.correlations + change(correlations, both),
         )
-        unflatten = model.layout.variables.unflatten
-        return dataclasses.replace(found, matrix=matrix, standard_errors=unflatten(errors))
 
 
 def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Directions, Array]:
@@ -150,14 +155,15 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
     }
     hold = jnp.where(is_valid, jnp.select([*holds.values()], [int(h) for h in holds], 0), 0)
     is_zero, is_infinite = is_valid & is_pinned, hold == Hold.UNDETERMINED
-    scaled = deviation * basis * local.unit
-    matrix = jnp.where(is_known & is_known[:, None], scaled.T @ scaled, jnp.nan)
+    products = lambda rows: jnp.where(is_known & is_known[:, None], rows.T @ rows, jnp.nan)
+    matrix = products(deviation * basis * local.unit)
     matrix = jnp.where(jnp.diag(is_infinite), jnp.inf, matrix)
     matrix = jnp.where(is_zero | is_zero[:, None], 0, matrix)
     errors = jnp.where(is_known, errors, matrix.diagonal())
     found = Covariance(
         matrix=matrix,
         standard_errors=errors,
+        correlations=products(basis / spread),
         degrees_of_freedom=jnp.where(is_valid, dof, jnp.nan),
         _x=x,
         _deviation=deviation,
