@@ -146,6 +146,8 @@ def _iteration_limit(result: Record) -> str:
         f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise the method's "
         "max_iterations (or max_evaluations, if it has one), or pass this result as x0 to go on."
     )
+    if (dtype := result.objective.dtype) != np.float64:
+        message += f" If that gains nothing, rounding in {dtype} may be why: {_TO_FLOAT64}."
     return message + kinks.in_model(result)
 
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 
@@ -164,6 +164,32 @@ def test_single_precision():
         result = nk.solve(ISOTONIC, START, TARGET, method=METHOD)
     assert result.success and result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, isotonic(TARGET), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_single_precision_copes_with_tiny_states_and_a_barrier_below_its_rounding():
+    """An infusion, in mol/s, that holds the last of four compartments at a concentration."""
+    rates = np.zeros((5, 5))
+    rates[0] = -0.273, 0.112, 0.042, 0, 3.76
+    rates[[1, 2, 3], 0] = 0.055, 0.0033, 0.26
+    rates[[1, 2, 3], [1, 2, 3]] = -rates[1:4, 0]
+    step, target = expm(rates / 6)[:4], np.where(np.arange(361) < 100, 2.2e-5, 1.4e-5)
+    problem = nk.Problem(
+        minimize=lambda x, unit: 10 * abs(x["c"][:, 3] - unit * target).sum(),
+        subject_to=lambda x, unit: [
+            x["c"][1:] == jnp.c_[x["c"][:-1], x["u"]] @ step.T,
+            x["c"][0] == 0,
+            x["c"][:, 0] <= unit * 5e-5,
+        ],
+        lower={"u": 0},
+        upper={"u": 1.9e-5},
+    )
+    start, units = {"c": np.zeros((361, 4)), "u": np.zeros(360)}, np.linspace(0.5, 1.5, 8)
+    expected = nk.solve_batch(problem, start, units, in_axes=(None, 0))
+    with jax.enable_x64(False):
+        found = nk.solve_batch(problem, start, units, in_axes=(None, 0))
+    assert expected.success.all() and found.success.all() and found.iterations.max() < 100
+    np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-3)
 
 
 @pytest.mark.slow

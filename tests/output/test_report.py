@@ -146,9 +146,10 @@ def test_each_verdict_says_what_happened(status, x, words):
     assert "float64" not in result.message
 
 
-def test_a_stall_in_float32_says_how_to_switch():
+@pytest.mark.parametrize("status", ["STALLED", "ITERATION_LIMIT"])
+def test_a_solve_that_gives_up_in_float32_says_how_to_switch(status):
     with jax.enable_x64(False):
-        result = ended(SMALL, [1, 0], nk.Status.STALLED)
+        result = ended(SMALL, [1, 0], nk.Status[status])
     assert 'jax.config.update("jax_enable_x64", True)' in result.message
 
 

@@ -23,7 +23,7 @@ _FAILURE = 3  # a search that fails counts as this many idle passes
 
 
 def advance(form: StandardForm, box: Box, state: State, at: Expansion, found: Assessment) -> State:
-    state = lower_mu(form, box, state, at, found.least_mu)
+    state = lower_mu(form, box, state, at, found)
     step = newton(form, box, _system(form, box, state, at), state.shifts, state.mu)
     return lax.cond(
         state.phase == Phase.ESTIMATING,

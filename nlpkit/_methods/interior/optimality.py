@@ -41,6 +41,8 @@ class Assessment(NamedTuple):
     least_mu: Array
     margin: Array  # a difference in the objective that means nothing
     unreal: Array  # one that is only rounding
+    blur: Array  # the rounding in the Lagrangian's slope along each entry of v
+    rounding: Array  # and in each row
 
 
 def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessment:
@@ -123,6 +125,8 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
         least_mu=where(on_target, jnp.maximum(_DEEPER * state.mu, form.eps * least_mu), least_mu),
         margin=tolerances.optimality * total + errors.unreal,
         unreal=errors.unreal,
+        blur=jnp.concatenate([evidence.blur(form), form.rounding * abs(evidence.y)]),
+        rounding=errors.rounding,
     )
 
 

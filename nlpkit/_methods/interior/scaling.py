@@ -19,7 +19,6 @@ from nlpkit._model.form import Expansion, StandardForm
 # A function changes by at most the first of these over one variable's size (section 3.8), and by
 # at least the second over all of them, in units of its own size.
 _STEEPEST, _FLATTEST = 100.0, 0.1
-_DOUBT = 100.0  # the factor by which a start may mislead about a variable's size
 
 
 class Scales(NamedTuple):
@@ -48,7 +47,7 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> tuple[Scales,
     floor = guessed(inherited(floors(form, x, slopes.reach(magnitudes)), slopes, magnitudes))
 
     # A slope that is nearly zero makes any variable look large, so only its value may show that.
-    most = jnp.minimum(floor * _DOUBT, widths(form))
+    most = jnp.minimum(floor * _doubt(x), widths(form))
     whole = jnp.minimum(jnp.maximum(abs(x), 1), most)
     rows = times(entries, of_x(whole))[n:]
     distance = largest(jnp.where(rows > 0, form.violations(finite(at.r)) / rows, 0))
@@ -98,10 +97,19 @@ def _pinned(form: StandardForm, x: Array, at: Expansion) -> Array:
     )
 
 
+def _doubt(x: Array) -> float:
+    """The factor by which a start may mislead about a size, as far as the precision can afford it.
+
+    A size may come out too large by its square. The rows give in proportion, and in float32 they
+    give so much already that they would then not be met.
+    """
+    return 100.0 if x.dtype == jnp.float64 else 10.0
+
+
 def _unless_near_one(size: Array) -> Array:
-    """1 within a factor of `_DOUBT`, the size itself beyond its square, and a blend between."""
+    """1 within a factor of the doubt, the size itself beyond its square, and a blend between."""
     decades = jnp.log(size)
-    return jnp.exp(decades * jnp.clip(abs(decades) / jnp.log(_DOUBT) - 1, 0, 1))
+    return jnp.exp(decades * jnp.clip(abs(decades) / jnp.log(_doubt(size)) - 1, 0, 1))
 
 
 def _nearest_to_one(steepest: Array, total: Array) -> Array:
