@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import first, on_mishap, where
 from nlpkit._methods.interface import Solution, Status
 from nlpkit._model.entries import coded
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import first, on_mishap, where
 
 
 def with_blame(form: StandardForm, solution: Solution) -> Solution:

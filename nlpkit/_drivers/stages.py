@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import rarely
 from nlpkit._methods.interface import Ending, Method, Solution, later_stages
 from nlpkit._model.arrays import namespace
 from nlpkit._model.model import Data
 from nlpkit._output.result import History, Result, unpackage
+from nlpkit._runtime.control import rarely
 from nlpkit._runtime.relay import NO_TICKET
 
 Run = tuple[Solution, History | None]

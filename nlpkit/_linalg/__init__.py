@@ -1,1 +1,1 @@
-"""Sparse linear algebra in plain JAX. It knows nothing of problems."""
+"""A sparse factorisation and a dense QP solver in plain JAX. They know nothing of problems."""

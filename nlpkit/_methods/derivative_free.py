@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, largest, put, where_largest
 from nlpkit._methods.interface import NO_CULPRIT, check_count, check_positive
 from nlpkit._methods.judge import divergence
 from nlpkit._methods.judge.sizes import Sizes, widths
 from nlpkit._model.form import Settings, StandardForm
+from nlpkit._runtime.control import choose, largest, put, where_largest
 from nlpkit._runtime.indexed import take
 
 FIRST_STEP = 0.5  # as a share of a variable's size

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import nlpkit as nk
-from nlpkit._methods.control import chosen_products, weighted_rows
 from nlpkit._runtime import compiling
+from nlpkit._runtime.control import chosen_products, weighted_rows
 from nlpkit._runtime.machine import handler, library, pages, routine, scope
 from nlpkit._runtime.machine.routine import Routine
 from nlpkit._runtime.program import interpreted

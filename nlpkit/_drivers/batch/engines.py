@@ -17,11 +17,11 @@ from nlpkit._drivers import loop
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, flat_start
-from nlpkit._methods.control import choose, rarely
 from nlpkit._methods.interface import Ending, Method, Solution, Start, later_stages
 from nlpkit._model.model import Data, Model
 from nlpkit._model.programs import suits_a_kernel
 from nlpkit._output.result import Result, package
+from nlpkit._runtime.control import choose, rarely
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.flattening import flattened
 from nlpkit._runtime.indexed import take

@@ -12,7 +12,6 @@ from jax import Array, lax
 from nlpkit._drivers.covariance import information
 from nlpkit._drivers.covariance.information import Local
 from nlpkit._drivers.sensitivity.tangents import batched_with, jvp
-from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.interface import Status
 from nlpkit._methods.least_squares.working_set import FREE, Split, split
 from nlpkit._model.arrays import is_traced, working_dtype
@@ -24,6 +23,7 @@ from nlpkit._output.covariance import Covariance
 from nlpkit._output.covariance_report import Hold, Reason
 from nlpkit._output.result import Result
 from nlpkit._runtime import lapack
+from nlpkit._runtime.control import largest, rarely
 from nlpkit._runtime.settings import own_settings
 
 _NEAR = 1e-3  # of a size; a limit that is further away is inactive, whatever pushes towards it

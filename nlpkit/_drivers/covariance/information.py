@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.least_squares import derivatives
 from nlpkit._model.differences import difference, second_differences
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, rarely
 from nlpkit._runtime.lapack import singly
 
 _ROUNDS = 4  # in which the steps of second differences are adjusted

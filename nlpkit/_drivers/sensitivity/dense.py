@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
 from nlpkit._drivers.sensitivity.qr import pivoted_qr
-from nlpkit._methods.control import largest
+from nlpkit._runtime.control import largest
 from nlpkit._runtime.lapack import singly
 
 

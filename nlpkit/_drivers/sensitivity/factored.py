@@ -13,8 +13,8 @@ from jax import Array, lax
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
 from nlpkit._linalg import ldl, refinement
 from nlpkit._linalg.native import gather
-from nlpkit._methods.control import largest
 from nlpkit._model.form import Sparse
+from nlpkit._runtime.control import largest
 
 
 class _Parts(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, restricted
-from nlpkit._methods.control import largest
-from nlpkit._methods.probing import row_norms
+from nlpkit._linalg.probing import row_norms
+from nlpkit._runtime.control import largest
 
 _MOST_PRODUCTS = 20_000
 _FEW_PROBES = 3

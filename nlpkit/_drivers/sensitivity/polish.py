@@ -17,7 +17,7 @@ from jax import Array, lax
 from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, Factors, Survey, finite, restricted
 from nlpkit._drivers.sensitivity.sizes import measure
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import largest
+from nlpkit._runtime.control import largest
 
 # Distances are relative to the size of each variable.
 _NEAR = 1e-2  # a limit that is further away is inactive, whatever its multiplier

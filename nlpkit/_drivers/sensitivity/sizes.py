@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._drivers.sensitivity.kkt import Conditions, finite
-from nlpkit._methods.control import largest
+from nlpkit._runtime.control import largest
 
 _ROUGHEST = 1e-3  # the largest relative error in an answer that sizes are read off
 _HOLDS = 0.1  # a row's largest slack, as a share of its terms, if those are not just rounding

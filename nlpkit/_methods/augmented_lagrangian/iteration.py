@@ -17,8 +17,6 @@ from nlpkit._methods.augmented_lagrangian.optimality import (
 )
 from nlpkit._methods.augmented_lagrangian.plan import Plan, next_plan
 from nlpkit._methods.augmented_lagrangian.subproblem import Minimizer, Outcome
-from nlpkit._methods.control import choose, largest, rarely, where
-from nlpkit._methods.control import first as first_true
 from nlpkit._methods.interface import (
     NO_CULPRIT,
     RUNNING,
@@ -34,6 +32,8 @@ from nlpkit._methods.judge.course import Course
 from nlpkit._methods.judge.sizes import unresolved
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import first as first_true
 
 _NUDGE = 1e-3  # of each variable's size
 _PATIENCE = 5  # iterations without progress

@@ -18,8 +18,8 @@ from nlpkit._methods.augmented_lagrangian.subproblem import (
     Subproblem,
     Trial,
 )
-from nlpkit._methods.control import largest, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, where
 
 _PATIENCE = 50  # steps without progress, after which only rounding is left
 _NEAR_BOUND = 1e-3  # of a variable's size

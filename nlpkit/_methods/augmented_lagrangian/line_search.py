@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._methods.augmented_lagrangian.subproblem import Subproblem, Trial
-from nlpkit._methods.control import choose, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, where
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the shares in the two Wolfe conditions
 _MOST_TRIALS = 30

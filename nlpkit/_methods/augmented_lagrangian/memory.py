@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import put, rarely, where
+from nlpkit._runtime.control import put, rarely, where
 from nlpkit._runtime.indexed import take
 
 PAIRS = 10

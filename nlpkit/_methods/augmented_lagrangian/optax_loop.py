@@ -19,8 +19,8 @@ from nlpkit._methods.augmented_lagrangian.subproblem import (
     Subproblem,
     Trial,
 )
-from nlpkit._methods.control import choose, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, where
 
 _PATIENCE = 30  # steps; the usual momentum of 0.9 takes about as long to die away
 _SHRINK, _GROW = 0.25, 1.02

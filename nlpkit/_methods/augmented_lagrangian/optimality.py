@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import largest, rarely, where
+from nlpkit._linalg.probing import row_norms
 from nlpkit._methods.judge import kkt
 from nlpkit._methods.judge.course import Course
 from nlpkit._methods.judge.sizes import Sizes, Slopes, floors, guessed, inherited, widths
-from nlpkit._methods.probing import row_norms
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, rarely, where
 
 EVALUATIONS = 2  # that `examine` makes
 

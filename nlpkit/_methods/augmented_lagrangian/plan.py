@@ -7,11 +7,11 @@ from jax import Array
 
 from nlpkit._methods.augmented_lagrangian.optimality import Survey
 from nlpkit._methods.augmented_lagrangian.subproblem import Outcome, Subproblem
-from nlpkit._methods.control import choose, largest, where
 from nlpkit._methods.judge.divergence import huge
 from nlpkit._methods.judge.kkt import Errors
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest, where
 
 _FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3  # relative to the objective's curvature
 _GROWTH = 10.0  # of the penalty, unless the excess falls to _PROGRESS times what it was

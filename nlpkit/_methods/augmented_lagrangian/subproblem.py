@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, where
 
 MOST_STEPS = 1000  # of the inner loop, between two updates of the multipliers
 

@@ -5,8 +5,8 @@ from jax import Array
 
 from nlpkit._methods.cobyla.region import Region
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.control import argmax
 from nlpkit._methods.derivative_free import scattered
+from nlpkit._runtime.control import argmax
 from nlpkit._runtime.indexed import take
 
 _FAR = 2.1  # radii from the centre

@@ -16,7 +16,6 @@ from nlpkit._methods.cobyla.simplex import Model, Point, Simplex, interpolate
 from nlpkit._methods.cobyla.stretch import restretch
 from nlpkit._methods.cobyla.subproblem import Step, trust_region_step
 from nlpkit._methods.cobyla.termination import Multipliers
-from nlpkit._methods.control import argmax, choose, largest, rarely
 from nlpkit._methods.derivative_free import (
     FIRST_STEP,
     Limits,
@@ -27,6 +26,7 @@ from nlpkit._methods.derivative_free import (
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status, find_culprit
 from nlpkit._methods.judge.divergence import has_run_off
 from nlpkit._model.form import ROUNDING, StandardForm
+from nlpkit._runtime.control import argmax, choose, largest, rarely
 from nlpkit._runtime.indexed import take
 
 

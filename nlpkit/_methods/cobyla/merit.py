@@ -9,8 +9,8 @@ from jax import Array
 
 from nlpkit._methods.cobyla.simplex import Model
 from nlpkit._methods.cobyla.subproblem import Step
-from nlpkit._methods.control import largest
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest
 
 _MARGIN = 2.0  # of a price over the least that would do
 _DECAY = 0.7

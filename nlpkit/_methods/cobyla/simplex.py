@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import argmax
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import argmax
 from nlpkit._runtime.indexed import take
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.control import largest
+from nlpkit._runtime.control import largest
 
 _LEAD = 10.0  # how much stronger than another a variable may be
 _MOST = 1e8

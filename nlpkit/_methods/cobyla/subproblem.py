@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlpkit._linalg.qp import QP, solve_qp
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.control import choose, largest
-from nlpkit._methods.qp import QP, solve_qp
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest
 
 _FIRST_STAGE = 0.8  # of the radius, which leaves the second stage some room
 _OVERSHOOT = 4.0  # radii; the QP adds curvature only where a step would be longer than this

@@ -8,12 +8,12 @@ from jax import Array
 from nlpkit._methods.cobyla import merit
 from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
 from nlpkit._methods.cobyla.subproblem import Step
-from nlpkit._methods.control import choose, largest
 from nlpkit._methods.derivative_free import Limits, resolution
 from nlpkit._methods.judge import kkt
 from nlpkit._methods.judge.sizes import Sizes
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest
 
 _WORST_VIOLATION = 1e-4  # of a success, however coarse the final radius
 

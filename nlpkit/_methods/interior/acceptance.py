@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, largest, where
 from nlpkit._methods.interior import restoration
 from nlpkit._methods.interior.barrier import Box, Direction, Iterate
 from nlpkit._methods.interior.filter import OBJECTIVE_MARGIN, VIOLATION_MARGIN, Filter
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import choose, largest, where
 
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1  # (19)
 _ARMIJO = 1e-8  # (20)

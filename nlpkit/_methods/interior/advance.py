@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, largest, rarely, where
 from nlpkit._methods.interior import restoration
 from nlpkit._methods.interior.acceptance import Standard
 from nlpkit._methods.interior.barrier import Box, Direction
@@ -13,6 +12,7 @@ from nlpkit._methods.interior.optimality import Assessment
 from nlpkit._methods.interior.schedule import lower_mu
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
 
 _LEAST_SHARE = 0.99  # of the way to a limit (8)
 _WILD = 1e3  # a first estimate of the multipliers that is larger is dropped (section 3.6)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import largest
 from nlpkit._methods.interior.scaling import Scales
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest
 
 INWARDS = np.array([[1], [-1]], np.int32)  # from a lower limit, and from an upper one
 

@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import largest, where
 from nlpkit._methods.interior.barrier import INWARDS, Box
 from nlpkit._methods.interior.filter import Filter
 from nlpkit._methods.interior.newton import Shifts
@@ -13,6 +12,7 @@ from nlpkit._methods.interior.scaling import measure_scales
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._methods.judge.divergence import horizon
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import largest, where
 
 _FIRST_MU, _LOAD = 0.1, 3e-4
 _MARGIN = 0.01  # of a variable's size, or of the room between its limits

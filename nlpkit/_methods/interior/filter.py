@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import put
+from nlpkit._runtime.control import put
 
 VIOLATION_MARGIN, OBJECTIVE_MARGIN = 1e-5, 1e-8  # (18)
 _MOST, _SLIGHT = 1e4, 1e-4  # violations, as multiples of the first or of 1

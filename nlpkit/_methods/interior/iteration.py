@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._linalg.native import native
-from nlpkit._methods.control import choose, largest, rarely, where
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Status, find_culprit
 from nlpkit._methods.interior.advance import advance
 from nlpkit._methods.interior.barrier import Box
@@ -13,6 +12,7 @@ from nlpkit._methods.interior.optimality import Assessment, assess
 from nlpkit._methods.interior.restoration import is_least_violation
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
 
 _PATIENCE = 4  # passes without headway, at a point that is acceptable
 _STUCK = 12  # and at any other

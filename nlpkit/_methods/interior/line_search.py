@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, rarely, where
 from nlpkit._methods.interior.acceptance import Standard, Verdict
 from nlpkit._methods.interior.barrier import Box, Direction, Iterate
 from nlpkit._methods.interior.newton import Newton
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, rarely, where
 
 _MOST_CORRECTIONS = 4
 _WORTH_CORRECTING = 0.99  # the share of the violation that a correction may leave

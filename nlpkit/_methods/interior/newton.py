@@ -17,9 +17,9 @@ from jax import Array, lax
 
 from nlpkit._linalg import ldl, refinement
 from nlpkit._linalg.native import gather
-from nlpkit._methods.control import where
 from nlpkit._methods.interior.barrier import Box, Direction
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import where
 from nlpkit._runtime.skipping import nlpkit_unread
 
 # Algorithm IC.

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._linalg.ldl import multiply, multiply_each
-from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.interior.barrier import Box
 from nlpkit._methods.interior.state import State
 from nlpkit._methods.judge import divergence, kkt, poles
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import Expansion, Linearization, StandardForm
+from nlpkit._runtime.control import largest, rarely, where
 
 _FLAT = 1e-6  # of the objective's size
 _OUTGROWN = 1e5  # times a variable's size; for the objective's, its square

@@ -8,10 +8,10 @@ multipliers in proportion to the defects, and the rows' diagonal shifted to matc
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, largest
 from nlpkit._methods.interior.barrier import Box, Iterate
 from nlpkit._methods.interior.state import Phase, Restoration, State
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import choose, largest
 
 _WEIGHT = 1e3  # the largest multiplier at first, like the paper's rho
 _ENOUGH = 0.9  # the share of the violation that may be left

@@ -12,9 +12,9 @@ from jax import Array
 
 from nlpkit._linalg.ldl import multiply
 from nlpkit._linalg.native import add_at, gather
-from nlpkit._methods.control import largest
 from nlpkit._methods.judge.sizes import Sizes, Slopes, floors, guessed, inherited, widths
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import largest
 
 # A function changes by at most the first of these over one variable's size (section 3.8), and by
 # at least the second over all of them, in units of its own size.

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, largest, where
 from nlpkit._methods.interior.barrier import Box
 from nlpkit._methods.interior.optimality import Assessment
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._model.form import Expansion, StandardForm
+from nlpkit._runtime.control import choose, largest, where
 
 _SOLVED = 10.0  # a barrier problem is solved when its error is this many times mu
 _FACTOR, _POWER = 0.2, 1.5  # (7)

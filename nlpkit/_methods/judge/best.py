@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import where
 from nlpkit._methods.interface import NO_CULPRIT, Solution, Status
 from nlpkit._methods.judge.kkt import Evidence
+from nlpkit._runtime.control import where
 
 
 class Point(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import where
+from nlpkit._runtime.control import where
 
 _FAST, _PATIENCE = 3, 20  # steps in which the objective halves, if it is falling fast or at all
 _MEMORY = 1e-6

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import largest, where
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, where
 
 _NOTHING, _MISJUDGED = 1e-6, 20.0
 _BEYOND = 1e3  # times the distance to a row's limit

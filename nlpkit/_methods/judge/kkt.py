@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import largest, where
 from nlpkit._methods.judge.sizes import STIFF
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, where
 
 _NEAR_BOUND = 1e-3  # of a variable's size; a bound that is further away gets no multiplier
 _TRACE = 100.0  # times the error; a variable below this share of its size may be only error

@@ -11,10 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import first, put, where
 from nlpkit._methods.judge.kkt import Errors, Evidence
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import first, put, where
 from nlpkit._runtime.indexed import take
 
 _LONG = 0.1  # of the distance from a pole; a shorter step changes the curvature little

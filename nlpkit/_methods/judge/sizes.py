@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, put, where, where_largest
 from nlpkit._methods.interface import NO_CULPRIT
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, put, where, where_largest
 
 # A floor, as a share of the variable's reach. One that is too low costs a few steps. One that is
 # too high may throw the variable on to a plateau, so a start that is not zero is mostly believed.

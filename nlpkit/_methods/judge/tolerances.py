@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import where
 
 
 class Tolerances(NamedTuple):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import dot, largest, rarely, where
 from nlpkit._methods.least_squares.state import State
 from nlpkit._model.form import FitLinearization, StandardForm
+from nlpkit._runtime.control import dot, largest, rarely, where
 
 _TOO_SMALL = 30.0  # how many of its sizes a variable may have to move, before that is checked
 _STRAIGHT = 1e-3  # the departure from the tangent, beside the change

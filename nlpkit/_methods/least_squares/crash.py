@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods import qp
-from nlpkit._methods.control import dot, largest, where
+from nlpkit._linalg import qp
 from nlpkit._methods.least_squares.model import Model, norm
+from nlpkit._runtime.control import dot, largest, where
 
 _NORMAL_SHARE = 0.8  # of the radius, that may be spent on reaching the rows
 _GROWTH, _ATTEMPTS = 4.0, 10  # of the damping, while the QP's step is longer than the radius

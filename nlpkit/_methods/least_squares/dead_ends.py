@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import choose, first, largest, rarely, where
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status, find_culprit
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.sizes import unresolved
@@ -21,6 +20,7 @@ from nlpkit._methods.least_squares.state import State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, first, largest, rarely, where
 
 _NUDGE = 0.02  # of the variables' sizes
 

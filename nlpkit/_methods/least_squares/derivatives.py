@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, on_mishap, where
 from nlpkit._model.differences import difference, second_differences
 from nlpkit._model.form import FitLinearization, StandardForm
+from nlpkit._runtime.control import largest, on_mishap, where
 
 _BENT = 20.0  # times a step's share of the size: the most that it may bend beside its change
 _USELESS = 0.1  # the same ratio, where a step shows no slope at all

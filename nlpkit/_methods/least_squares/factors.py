@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import dot, where
+from nlpkit._runtime.control import dot, where
 from nlpkit._runtime.indexed import put, take
 from nlpkit._runtime.lapack import singly
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import choose, largest, rarely, where
 from nlpkit._methods.interface import RUNNING, Progress, Status
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.tolerances import Tolerances
@@ -16,6 +15,7 @@ from nlpkit._methods.least_squares.search import Step, search
 from nlpkit._methods.least_squares.state import State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
 
 _FIRST_RADIUS = 0.1  # of the scaled variables. A bold first step is the likeliest to go astray.
 _CONTRACTS = 0.7  # a step that leaves more than this of the last one is no longer converging

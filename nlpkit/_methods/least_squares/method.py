@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import where
 from nlpkit._methods.interface import Ending, Progress, Solution, Start, Status
 from nlpkit._methods.least_squares import iteration
 from nlpkit._methods.least_squares.state import first_state
@@ -19,6 +18,7 @@ from nlpkit._model.derivatives import standard_form
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
 from nlpkit._model.model import Data, Model
+from nlpkit._runtime.control import where
 
 
 @dataclass(frozen=True, kw_only=True)

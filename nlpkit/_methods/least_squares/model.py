@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.control import dot, largest, where
 from nlpkit._methods.least_squares.factors import triangle
 from nlpkit._model.form import FitLinearization, StandardForm
+from nlpkit._runtime.control import dot, largest, where
 
 _NOISE = 16.0  # epsilons of a column, that its orthogonalisation may leave
 

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import dot, largest, rarely, where
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.state import State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import dot, largest, rarely, where
 
 PROBES = 6
 _MARGIN = 4.0  # times the noise, that is excused

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, dot, rarely, where
 from nlpkit._methods.least_squares import crash
 from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.subproblem import Proposal, propose
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, dot, rarely, where
 
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
 _STRAIGHT = 1e-4  # the linearisation's error beside the change, below which the radius may leap

@@ -8,13 +8,13 @@ are then quicker, and show whether the answer is a minimum.
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import rarely, where
 from nlpkit._methods.least_squares import derivatives, optimality, strides
 from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.search import Step
 from nlpkit._methods.least_squares.state import Curvature, State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import rarely, where
 
 _SLOW = 0.2  # the share of the objective, below which a gain is slow
 _TO_BLAME = 0.1  # the second-order term's share of the predicted gain

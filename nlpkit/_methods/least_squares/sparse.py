@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from nlpkit._linalg import ldl, refinement
 from nlpkit._linalg.native import gather
-from nlpkit._methods.control import choose, largest
 from nlpkit._methods.interface import Solution, Status
 from nlpkit._methods.interior.method import Fitted
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest
 
 _MOST_STEPS = 50
 

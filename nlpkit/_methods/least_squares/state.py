@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import where
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Start
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.sizes import widths
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import where
 
 
 class Scales(NamedTuple):

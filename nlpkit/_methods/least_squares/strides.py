@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.least_squares.derivatives import natural_sizes, step_share
 from nlpkit._methods.least_squares.model import Here
 from nlpkit._methods.least_squares.state import State, Strides
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, rarely, where
 
 _LEAST = 0.1  # of the step that changes the residuals by their terms
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import argmax, choose, largest, put
 from nlpkit._methods.derivative_free import (
     Limits,
     Probes,
@@ -18,6 +17,7 @@ from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status
 from nlpkit._methods.judge.divergence import has_run_off
 from nlpkit._methods.nelder_mead.fold import Fold
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import argmax, choose, largest, put
 from nlpkit._runtime.indexed import take
 
 # What the next evaluation is for. `_FILL` is for the vertices that a shrink or a restart moved.

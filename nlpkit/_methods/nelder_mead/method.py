@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from nlpkit._methods.control import choose
 from nlpkit._methods.derivative_free import DerivativeFree, probe
 from nlpkit._methods.interface import Progress, Solution, Start, find_culprit
 from nlpkit._methods.nelder_mead.iteration import State, init, step
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose
 
 
 @dataclass(frozen=True, kw_only=True)

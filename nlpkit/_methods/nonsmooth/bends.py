@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import where
 from nlpkit._methods.interface import Solution
 from nlpkit._model.form import ROUNDING, StandardForm
+from nlpkit._runtime.control import where
 
 _SHARES = np.array([0, 1, -1, 0.25, -0.25])
 _CURVE, _JUMP = 8, 2  # between 16 and 4, and between 4 and 1

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, dot, largest, where
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, dot, largest, where
 
 _ARMIJO, _WOLFE = 1e-4, 0.5
 _FIRST_STEP = 1.0  # in sizes. BFGS shortens a step far sooner than it lengthens one.

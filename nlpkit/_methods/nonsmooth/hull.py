@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import dot, largest, where, where_largest
+from nlpkit._linalg.qp import QP, solve_qp
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._methods.nonsmooth.standard import Standard, radius
-from nlpkit._methods.qp import QP, solve_qp
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import dot, largest, where, where_largest
 from nlpkit._runtime.indexed import take
 
 _SPARE = 10  # samples, beyond those for each variable

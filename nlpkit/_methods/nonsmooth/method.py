@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.interface import (
     Ending,
     Method,
@@ -23,6 +22,7 @@ from nlpkit._model.kinks import Plan
 from nlpkit._model.layout import BY_SAMPLES, ON_KINK, site_bit
 from nlpkit._model.lifted import Lifted
 from nlpkit._model.model import Data, Model
+from nlpkit._runtime.control import largest, rarely, where
 
 
 @dataclass(frozen=True)

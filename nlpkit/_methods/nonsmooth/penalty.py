@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import dot, largest, rarely, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import dot, largest, rarely, where
 
 
 class Sample(NamedTuple):

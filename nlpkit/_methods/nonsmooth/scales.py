@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import largest, where
 from nlpkit._methods.interface import Solution
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, where
 
 _STEEP = 10.0  # a variable's change in the objective, in levels
 _VANISHED = 1e-6  # of the objective's fall; a level of zero would leave no scale at all

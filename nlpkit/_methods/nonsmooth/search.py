@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, largest, rarely, where
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status
 from nlpkit._methods.judge import divergence
 from nlpkit._methods.nonsmooth import bends, bfgs, hull, scales, standard
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
 from nlpkit._model.layout import BY_SAMPLES, ON_KINK
+from nlpkit._runtime.control import choose, largest, rarely, where
 from nlpkit._runtime.interpreter import separable
 
 _SWEEP = 20  # line searches in what is counted as one iteration, or one for each variable

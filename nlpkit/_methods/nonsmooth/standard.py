@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import dot, largest, where
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._methods.nonsmooth.scales import Scales, nudge
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import dot, largest, where
 
 _NOTHING = 1e-3  # of a function's change over the sizes; a smaller value counts as zero
 _BY_VALUES = 1e-6  # the least gap without derivatives, beside the objective

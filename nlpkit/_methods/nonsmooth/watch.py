@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.interface import RUNNING, Method, Status
 from nlpkit._methods.nonsmooth import bends
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import largest, rarely, where
 
 _PATIENCE = 8  # iterations in which Newton's method has not halved its error
 _SIMPLEX_PATIENCE = 50  # the same without derivatives, for each point of the simplex

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, where
+from nlpkit._runtime.control import largest, where
 
 
 class Estimate(NamedTuple):

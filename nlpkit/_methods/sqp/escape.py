@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, first, largest, where, where_largest
 from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status, find_culprit
 from nlpkit._methods.judge.best import Point, fell_off
 from nlpkit._methods.judge.kkt import traces
@@ -22,6 +21,7 @@ from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.optimality import Finding, at_latest_prices, is_preferred
 from nlpkit._methods.sqp.state import FIRST_RADIUS, TRIES, Last, State
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import choose, first, largest, where, where_largest
 
 _NUDGE_FEASIBLE, _NUDGE_INFEASIBLE, _NUDGE_START = 0.01, 0.1, 0.7  # in sizes of the variables
 _STEP_BACK = 0.9  # the share of a step that is kept when it ends on an infinite derivative

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import choose, largest, on_mishap, rarely, where
 from nlpkit._methods.interface import RUNNING, Progress, Status
 from nlpkit._methods.judge.divergence import has_run_off
 from nlpkit._methods.judge.tolerances import Tolerances
@@ -23,6 +22,7 @@ from nlpkit._methods.sqp.optimality import (
 from nlpkit._methods.sqp.scaling import calibrate, is_stale
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
 
 
 def step(form: StandardForm, state: State, tolerances: Tolerances, limit: Array) -> State:

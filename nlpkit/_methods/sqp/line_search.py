@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import largest, rarely, where
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.logarithms import moved
 from nlpkit._methods.sqp.optimality import Finding
 from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.subproblem import Direction, restoring_correction, second_order_correction
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, rarely, where
 
 # The shares of the predicted decrease that must come true. The violation's is the larger, since
 # a long step that barely lowers it is usually on its way to infinity.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import rarely, where
 from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import rarely, where
 
 _STEPS, _FACTOR = 5, 3.0  # that make a trend
 _VALLEY = 0.1  # of a variable; on the floor of a valley it would move no further by itself

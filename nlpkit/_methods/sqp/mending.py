@@ -7,10 +7,10 @@ logistic curve that has overflowed, though both are simply constant there.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import first, largest, on_mishap, put, where
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.differences import Differences, difference
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import first, largest, on_mishap, put, where
 from nlpkit._runtime.indexed import take
 
 

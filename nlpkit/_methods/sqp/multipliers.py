@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import dot, largest, where
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import dot, largest, where
 
 _GOOD_FIT = 0.5  # the share of the squared residual that a better factor may leave
 _MOST_IMBALANCE = 10.0  # times the objective's gradient

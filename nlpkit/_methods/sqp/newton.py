@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, largest, rarely, where
 from nlpkit._methods.judge.kkt import Bends
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._methods.sqp import bfgs, logarithms, mending, scaling, violation
@@ -13,6 +12,7 @@ from nlpkit._methods.sqp.optimality import LOCAL, Finding, is_stuck
 from nlpkit._methods.sqp.state import FIRST_RADIUS, Last, State
 from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
 _LARGEST_RADIUS = 1e6

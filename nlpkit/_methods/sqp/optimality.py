@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import choose, largest, on_mishap, rarely, where
 from nlpkit._methods.judge import kkt, poles
 from nlpkit._methods.judge.best import Point
 from nlpkit._methods.judge.divergence import has_grown, has_sunk
 from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import ROUNDING, Linearization, StandardForm
+from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
 
 LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
 _FALLING, _FAST = 0.9, 0.1  # the shares of the error that a step leaves, if it falls, or falls fast

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import largest, on_mishap, rarely, where
 from nlpkit._methods.judge import divergence, sizes
 from nlpkit._methods.judge.kkt import Errors
 from nlpkit._methods.judge.sizes import Sizes, Slopes
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, on_mishap, rarely, where
 
 _LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 _VANISHED = 1e-6  # of a row's terms

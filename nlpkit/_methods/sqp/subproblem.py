@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods import qp
-from nlpkit._methods.control import largest, where
+from nlpkit._linalg import qp
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import largest, where
 
 
 class Subproblem(NamedTuple):

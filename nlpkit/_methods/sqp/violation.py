@@ -6,8 +6,8 @@ Its square is smooth, so restoration can minimise it by Newton's method like any
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.control import where
 from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import where
 
 
 def measure(form: StandardForm, r: Array, weights: Array) -> Array:

@@ -21,7 +21,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph.columns import VECTOR
-from nlpkit._methods.control import (
+from nlpkit._linalg.qp import basis as bases
+from nlpkit._linalg.qp.start import FREE, QP, State, factorize, onto_limits, pick
+from nlpkit._runtime import indexed
+from nlpkit._runtime.control import (
     chosen_products,
     largest,
     put,
@@ -30,9 +33,6 @@ from nlpkit._methods.control import (
     where,
     where_largest,
 )
-from nlpkit._methods.qp import basis as bases
-from nlpkit._methods.qp.start import FREE, QP, State, factorize, onto_limits, pick
-from nlpkit._runtime import indexed
 from nlpkit._runtime.indexed import take
 from nlpkit._runtime.interpreter import separable
 

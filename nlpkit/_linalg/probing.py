@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
-from nlpkit._methods.control import where
+from nlpkit._runtime.control import where
 
 # With 8, the two entries of one row in 256 would cancel in every probe.
 _PROBES = 32

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph.columns import identity
-from nlpkit._methods.control import put, rarely, weighted_rows, where, where_largest
-from nlpkit._methods.qp import basis as bases
+from nlpkit._linalg.qp import basis as bases
+from nlpkit._runtime.control import put, rarely, weighted_rows, where, where_largest
 from nlpkit._runtime.indexed import take
 
 FREE = -1

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.control import (
+from nlpkit._runtime.control import (
     chosen_products,
     dot,
     largest,

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from nlpkit._methods.qp import QP, solve_qp
+from nlpkit._linalg.qp import QP, solve_qp
 
 N, M = 14, 17  # the solver pads 14 variables to 16
 solve = jax.jit(lambda qp, guess: solve_qp(qp, guess, 1e-12))
