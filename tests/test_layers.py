@@ -13,6 +13,7 @@ LAYERS = [
     "_runtime",
     "_linalg",
     "_model",
+    "_verdict",
     "_methods",
     "_output",
     "_drivers",

@@ -75,4 +75,4 @@ def fitted(model: Model, data: Data, found: Any) -> tuple[Method, Data]:
     plan = found.tables.kkt
     numbers = 2 * len(plan.column) * plan.width**2 + 50 * len(plan.place)
     kind = Finishing if model.fit else Fitted
-    return kind(shapes=found.shapes, _numbers=numbers), data._replace(tables=found.tables)
+    return kind(shapes=found.shapes, numbers=numbers), data._replace(tables=found.tables)

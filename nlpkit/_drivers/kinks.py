@@ -9,7 +9,9 @@ from nlpkit._drivers.setup import Guess, check_method, settle, settled
 from nlpkit._methods.augmented_lagrangian import AugmentedLagrangian
 from nlpkit._methods.interface import Method
 from nlpkit._methods.interior import InteriorPoint
+from nlpkit._methods.interior.method import Fitted
 from nlpkit._methods.nonsmooth.method import Watched
+from nlpkit._methods.restarts import Judged
 from nlpkit._methods.sqp.method import can_hold
 from nlpkit._model import kinks
 from nlpkit._model.arrays import namespace
@@ -20,14 +22,14 @@ from nlpkit._output.result import Result
 _MOST_RELIEVED = 300  # variables; the search takes some 50 steps for each
 # A dense method may be given this many new variables for each of the user's, and so many more.
 _PER_VARIABLE, _SPARE, _SPARE_IF_DIFFERENCED = 2, 400, 20
-_DEEP_AIM = 1e-12  # for the interior point, in place of 1e-8
 
 
 def arrange(model: Model, data: Data, method: Method | None) -> tuple[Model, Method, Data]:
     """The model and the method that are to run, and their data. A smooth model stays as it is."""
     plan = kinks.unlifted(model, data)
     if plan.is_complete:
-        return model, *settle(model, data, method)
+        inner, data = settle(model, data, method)
+        return model, Judged(inner), data
     check_method(method)
     can_relieve = model.layout.variables.n <= _MOST_RELIEVED
     found = None
@@ -36,17 +38,19 @@ def arrange(model: Model, data: Data, method: Method | None) -> tuple[Model, Met
         if found := _settle_lifted(lifted, lifted.widened(data), method, can_relieve):
             model, plan = lifted, wanted
     inner, data = found or settle(model, data, method)
-    if found and isinstance(inner, InteriorPoint):
-        data = data._replace(settings=_aiming_deeper(data.settings))
-    staged: Any = Watched(inner, plan) if found else inner
+    if found and isinstance(inner, Fitted):
+        inner = dataclasses.replace(inner, has_kinks=True)
+    judged = Judged(inner)
     if can_relieve and not plan.is_complete and not isinstance(inner, AugmentedLagrangian):
-        staged = Watched(inner, plan, may_hand_over=True)
-    return model, staged, data
+        return model, Watched(judged, plan, may_hand_over=True), data
+    return model, Watched(judged, plan) if found else judged, data
 
 
 def _takes_variables(method: Method | None) -> bool:
     """A simplex would only be slowed, and the user's own optimiser expects their own pytree."""
-    return method is None or bool(method._derivatives and not getattr(method, "optimizer", None))
+    return method is None or bool(
+        method._traits.derivatives and not getattr(method, "optimizer", None)
+    )
 
 
 def _settle_lifted(
@@ -54,7 +58,9 @@ def _settle_lifted(
 ) -> tuple[Method, Data] | None:
     """None if the lifted problem is more than the method can take."""
     n, wide = model.graph.n, model.layout.variables.n
-    spare = _SPARE if method is None or method._derivatives == "exact" else _SPARE_IF_DIFFERENCED
+    spare = (
+        _SPARE if method is None or method._traits.derivatives == "exact" else _SPARE_IF_DIFFERENCED
+    )
     suits_dense = wide - n <= _PER_VARIABLE * n + spare and can_hold(wide, model.layout.m)
     if not isinstance(method, InteriorPoint):
         if suits_dense or isinstance(method, AugmentedLagrangian):
@@ -68,13 +74,6 @@ def _settle_lifted(
         return settled(model, data, method or InteriorPoint(), found)
     except structure.UNSUITED:
         return None if can_relieve or method or model.boxes else settle(model, data, method)
-
-
-def _aiming_deeper(settings: Any) -> Any:
-    """An interior point stays off each kink by its error over that kink's multiplier."""
-    if settings.tol > 0 or settings.reals.dtype != np.float64:
-        return settings
-    return settings._replace(reals=np.r_[-_DEEP_AIM, settings.reals[1:]])
 
 
 def widened(model: Model, guess: Guess) -> Guess:

@@ -9,21 +9,14 @@ from nlpkit._drivers.missing import with_blame
 from nlpkit._drivers.monitor import UNWATCHED, Record, Watch, empty_history, observe
 from nlpkit._methods.interface import RUNNING, Method, Solution, Start, Status
 from nlpkit._model.arrays import working_dtype
-from nlpkit._model.derivatives import standard_form
 from nlpkit._model.form import StandardForm
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import History
 from nlpkit._runtime.pruning import checkpoint
 from nlpkit._runtime.settings import own_settings
+from nlpkit._verdict.judge import despite_limits
 
 CUT_SHORT = RUNNING - 1
-
-
-def form_for(model: Model, method: Method, data: Data) -> Any:
-    """What the method works on: the standard form, unless it makes one of its own."""
-    if make := getattr(method, "_form", None):
-        return make(model, data)
-    return standard_form(model, data, method._derivatives)
 
 
 def blank(model: Model, size: int) -> Solution:
@@ -52,12 +45,7 @@ def end(method: Method, form: Any, state: Any) -> Solution:
     solution, form = method._finish(form, state), _standard(form)
     if solution.kinks is None:
         solution = solution._replace(kinks=jnp.int32(0))
-    # Traced bounds and limits could not be checked before the solve.
-    crossed = (form.lower > form.upper).any()
-    undefined = jnp.isnan(jnp.concatenate([form.lower, form.upper, form.lo, form.hi])).any()
-    status = jnp.where(crossed, Status.INFEASIBLE, solution.status)
-    status = jnp.where(undefined, Status.NOT_FINITE, status)
-    return with_blame(form, solution._replace(status=status.astype(jnp.int32)))
+    return with_blame(form, solution._replace(status=despite_limits(form, solution.status)))
 
 
 def checked(solution: Solution) -> Solution:
@@ -69,7 +57,7 @@ def run(
     model: Model, method: Method, data: Data, start: Start, watch: Watch = UNWATCHED
 ) -> tuple[Solution, History | None]:
     with own_settings():
-        form = form_for(model, method, data)
+        form = method._form(model, data)
         state = begin(method, form, start)
         if watch != UNWATCHED:
             ticket = data.ticket if watch.is_heard else None
@@ -91,7 +79,7 @@ def _run_monitored(
 
     first = method._progress(form, state)
     history = empty_history(rows, first.x) if rows else None
-    told = first.iteration if getattr(method, "_resumes", False) else jnp.int32(-1)
+    told = first.iteration if method._traits.resumes else jnp.int32(-1)
     record = Record(told, first.x, history, jnp.bool(False))
     # A method may leave the evaluation of its start to the first step.
     record = observe(record, first, ~jnp.isnan(first.f) | ~is_running(state), ticket)

@@ -26,7 +26,7 @@ def settle(model: Model, data: Data, method: Method | None) -> tuple[Method, Dat
 
 
 def check_method(method: Any) -> None:
-    if method is not None and (isinstance(method, type) or not hasattr(method, "_step")):
+    if method is not None and not isinstance(method, Method):
         raise TypeError(
             "method must be None, nk.SQP(), nk.InteriorPoint(), nk.COBYLA(), nk.NelderMead() or "
             f"nk.AugmentedLagrangian(), with the brackets, not {method!r}."
@@ -36,7 +36,7 @@ def check_method(method: Any) -> None:
 def settled(model: Model, data: Data, method: Method, structure: Any) -> tuple[Method, Data]:
     """The same for a method that has been chosen, and the structure if one was found for it."""
     method._check(model.layout.variables.n, model.layout.m)
-    check_differentiable(model, method._derivatives)
+    check_differentiable(model, method._traits.derivatives)
     method = for_residuals(model, method)
     plain, settings = _split(method, model.layout.variables.n, working_dtype())
     if isinstance(method, InteriorPoint):

@@ -1,16 +1,17 @@
 """Running a method's later stages, each a program of its own, for the solutions that want them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.interface import Ending, Method, Solution, later_stages
-from nlpkit._model.arrays import namespace
+from nlpkit._methods.interface import Ending, Method, Solution
+from nlpkit._model.arrays import is_traced, namespace
 from nlpkit._model.model import Data
 from nlpkit._output.result import History, Result, unpackage
 from nlpkit._runtime.control import rarely
@@ -19,38 +20,53 @@ from nlpkit._runtime.relay import NO_TICKET
 Run = tuple[Solution, History | None]
 
 
+T = TypeVar("T")
+
+
+def through_stages(
+    method: Method, done: T, ending: Callable[[T], Ending], go_on: Callable[[Method, Any, T], T]
+) -> T:
+    """Run `go_on(stage, is_wanted, done)` for each later stage that any member of `done` wants.
+
+    Where that is known, a stage that nobody wants is never traced.
+    """
+    for stage in method._later:
+        is_wanted = stage._is_wanted(ending(done))
+        if is_traced(is_wanted):
+            done = rarely(is_wanted.any(), functools.partial(go_on, stage, is_wanted), done)
+        elif is_wanted.any():
+            done = go_on(stage, is_wanted, done)
+    return done
+
+
 def in_stages(method: Method, data: Data, solve: Callable[[Any, Data], Result]) -> Result:
-    """`solve(method, data)`, whose result is known. A stage that is not wanted is never traced."""
-    result = solve(method, data)
-    for stage in later_stages(method):
-        if wants(result, stage):
-            before = jax.device_get(result)
-            result = solve(stage, resumed(data, unpackage(before)))
-            if result.history is not None:
-                with jax.core.eval_context():
-                    history = _spliced(before.history, jax.device_get(result.history))
-                    result = dataclasses.replace(result, history=jax.device_put(history))
-    return result
+    """`solve(method, data)`, whose result is known, and then its stages."""
+
+    def go_on(stage: Method, _: Any, result: Result) -> Result:
+        before = jax.device_get(result)
+        result = solve(stage, resumed(data, unpackage(before)))
+        if result.history is None:
+            return result
+        with jax.core.eval_context():
+            history = _spliced(before.history, jax.device_get(result.history))
+            return dataclasses.replace(result, history=jax.device_put(history))
+
+    return through_stages(method, solve(method, data), ending_of, go_on)
 
 
 def in_traced_stages(method: Method, data: Data, run: Callable[[Any, Data], Run]) -> Run:
     """The same where the program must hold them all."""
-    done = run(method, data)
-    for stage in later_stages(method):
-        is_wanted = stage._is_wanted(Ending.of(done[0]))
 
-        def go_on(before: Run, stage: Any = stage, is_wanted: Array = is_wanted) -> Run:
-            solution, history = run(stage, _idle_unless(is_wanted, resumed(data, before[0])))
-            return solution, _spliced(before[1], history)
+    def go_on(stage: Method, is_wanted: Array, before: Run) -> Run:
+        solution, history = run(stage, _idle_unless(is_wanted, resumed(data, before[0])))
+        return solution, _spliced(before[1], history)
 
-        done = rarely(is_wanted, go_on, done)
-    return done
+    return through_stages(method, run(method, data), lambda done: Ending.of(done[0]), go_on)
 
 
-def wants(result: Result, stage: Any) -> Any:
-    """For each member, if it is a batch's."""
+def ending_of(result: Result) -> Ending:
     fields = result.status, result.objective, result._detail.culprit, result._detail.kinks
-    return stage._is_wanted(Ending(*map(np.asarray, fields)))
+    return Ending(*map(np.asarray, fields))
 
 
 def resumed(data: Data, before: Solution) -> Data:

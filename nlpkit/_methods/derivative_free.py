@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.interface import NO_CULPRIT, check_count, check_positive
-from nlpkit._methods.judge import divergence
-from nlpkit._methods.judge.sizes import Sizes, widths
+from nlpkit._methods import divergence
+from nlpkit._methods.interface import Method, check_count, check_positive
+from nlpkit._methods.scaling import Sizes
 from nlpkit._model.form import Settings, StandardForm
-from nlpkit._runtime.control import choose, largest, put, where_largest
+from nlpkit._model.traits import Algebra, Traits
+from nlpkit._runtime.control import choose, put
 from nlpkit._runtime.indexed import take
+from nlpkit._verdict.tolerances import Tolerances
 
 FIRST_STEP = 0.5  # as a share of a variable's size
 
@@ -25,7 +27,6 @@ _FAINT = 1e-4  # a probe that changes no function by this share of its value was
 _VIOLENT = 1e3  # and one that changes them by this many times their values was too long
 _NEAR_ZERO = 1e-2  # of its size; a variable is located as if it were no smaller
 _LAST_PLACES = 64  # of a variable; a narrower simplex would be spoilt by rounding
-_ROUGH = 1e-2
 
 
 def _any_width(x: Array) -> Array:
@@ -42,7 +43,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DerivativeFree:
+class DerivativeFree(Method):
     """The settings of a simplex method."""
 
     tol: float | None = None
@@ -63,8 +64,8 @@ class DerivativeFree:
             raise ValueError("max_evaluations must be at least 1, to evaluate the start.")
 
     @property
-    def _derivatives(self) -> None:
-        return None
+    def _traits(self) -> Traits:
+        return Traits(None, Algebra.SAMPLES)
 
     def _split(self, n: int, dtype: np.dtype) -> tuple[Self, Settings]:
         budget = self.max_evaluations or _EVALUATIONS_PER_POINT * (n + 1)
@@ -84,9 +85,7 @@ class DerivativeFree:
             )
 
     def _limits(self, form: StandardForm) -> Limits:
-        default = 1e-6 if form.eps < 1e-12 else 3e-4
-        given = form.settings
-        tol = jnp.where(given.tol > 0, given.tol, default)
+        tol, given = Tolerances.of(form).optimality, form.settings
         return Limits(tol, given.iterations, given.evaluations, self._widest or _any_width)
 
 
@@ -119,21 +118,11 @@ class Scales(NamedTuple):
         return cls(probes.x, probes.sizes, probes.values[0], horizon)
 
     def sizes(self, form: StandardForm, x: Array) -> Array:
-        return Sizes(self.floor, widths(form)).at(x - self.origin)
+        return Sizes(self.floor, form.widths).at(x - self.origin)
 
     def level(self, f: Array) -> Array:
         """The objective's scale."""
         return jnp.maximum(jnp.abs(f), jnp.abs(self.f - f))
-
-    def unresolved(self, x: Array, f: Array, spread: Array) -> Array:
-        """The variable to blame if the objective varies too much over the finest simplex there is.
-
-        Its rounding then shows beside the way that it has come. Else `NO_CULPRIT`.
-        """
-        blur = resolution(x, jnp.zeros_like(x), 0.0) / jnp.abs(x - self.origin)
-        blur = jnp.where(x == self.origin, 0, blur)
-        is_rough = (spread > _ROUGH * self.level(f)) & (spread < (_LAST_PLACES / 2) ** 2 * abs(f))
-        return jnp.where(is_rough & (largest(blur) > _ROUGH**2), where_largest(blur), NO_CULPRIT)
 
 
 def evaluate(form: StandardForm, x: Array) -> Array:
@@ -170,7 +159,7 @@ def probe(form: StandardForm, x0: Array) -> Probes:
     shortened. A start of 0, 1e-9 or 2020 says little about a variable's scale, so an automatic
     step that has next to no effect is lengthened, and one that has far too much is shortened.
     """
-    n, free, width = form.n, form.upper > form.lower, widths(form)
+    n, free, width = form.n, form.upper > form.lower, form.widths
     sizes = Sizes.unknown(form, x0).at(x0)
     initial_step, budget = form.settings.initial_step, form.settings.evaluations
     sizes = jnp.minimum(jnp.where(initial_step > 0, initial_step / FIRST_STEP, sizes), width)

@@ -1,55 +1,22 @@
 """What every method offers to the drivers."""
 
-import enum
 import math
 import numbers
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlpkit._model.derivatives import standard_form
 from nlpkit._model.form import Settings, StandardForm
+from nlpkit._model.model import Data, Model
+from nlpkit._model.traits import Declared
+from nlpkit._runtime.control import first, where
 
+# A stored `Status` is looked for in this module.
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Status
 
-class Status(enum.IntEnum):
-    """How a solve ended. Only `OPTIMAL` is a success.
-
-    Attributes:
-        OPTIMAL: The point is feasible and passes the method's optimality test.
-        INFEASIBLE: The constraints are violated, and no nearby point violates them less.
-        UNBOUNDED: The objective keeps falling as a variable runs off to infinity.
-        ITERATION_LIMIT: The method used up its iterations or evaluations.
-        STALLED: No step makes progress, and the point does not pass the optimality test.
-        NOT_FINITE: A function or a derivative is NaN or infinite, with no way around it.
-        STOPPED: The callback asked to stop.
-    """
-
-    OPTIMAL = 0
-    INFEASIBLE = 1
-    UNBOUNDED = 2
-    ITERATION_LIMIT = 3
-    STALLED = 4
-    NOT_FINITE = 5
-    STOPPED = 6
-
-    @classmethod
-    def _missing_(cls, value: Any) -> "Status | None":
-        """A result's status is an array, which some versions of Python do not look up."""
-        return (
-            cls(int(value)) if getattr(value, "shape", None) == () and value in list(cls) else None
-        )
-
-    def __str__(self) -> str:
-        return self.name
-
-    def __format__(self, spec: str) -> str:
-        is_numeric = spec[-1:].isalpha() and spec[-1] != "s"
-        return format(self.value if is_numeric else self.name, spec)
-
-
-RUNNING = -1  # the status of a state that has not ended
-NO_CULPRIT = -1
 # A stored result holds a position in this, so it may only grow at the end.
 METHODS = (
     *("", "SQP", "InteriorPoint", "AugmentedLagrangian", "COBYLA", "NelderMead"),
@@ -95,6 +62,14 @@ class Solution(NamedTuple):
     size: Any = None  # of each variable, of each row, and of the objective
     kinks: Any = None  # those that x lies on, as bits, if the model has any
 
+    @classmethod
+    def blank(cls, x: Array, y: Array) -> "Solution":
+        """At a start that has not been evaluated."""
+        nan, size = jnp.full((), jnp.nan, x.dtype), jnp.ones(x.size + y.size + 1, x.dtype)
+        counts = map(jnp.int32, (RUNNING, 0, 0, NO_CULPRIT, NO_CULPRIT))
+        reals = x, nan, y + nan, y, jnp.zeros_like(x), jnp.full_like(nan, jnp.inf)
+        return cls._make((*reals, *counts, size, None))
+
 
 class Ending(NamedTuple):
     """What decides whether a solution, or each of a batch, wants a later stage."""
@@ -109,46 +84,57 @@ class Ending(NamedTuple):
         return cls(*(getattr(solution, name) for name in cls._fields))
 
 
-@runtime_checkable
-class Method(Protocol):
+class Method(Declared):
     """A hashable bundle of settings, with pure functions over a pytree state.
 
-    The state has an int32 field `status`, which is `RUNNING` until the method ends. The
-    drivers call `step` until then, and may set `status` to `STOPPED` themselves.
-
-    A method that forms no matrix sets `_matrix_free = True`, and its solutions are then
-    differentiated without one too. One that sets `_sparse = True` finds `form.sparse`.
-
-    Other methods may be named in `_later`. In turn, each whose `_is_wanted(ending)` holds goes on
-    from the solution so far, which it finds in `data.before`.
+    The state has an int32 field `status`, which is `RUNNING` until the method ends with a `Claim`
+    or a failure. `restarts.Judged` turns the claim into a verdict. The drivers call `_step` until
+    then, and may set `status` to `STOPPED` themselves.
     """
-
-    def __hash__(self) -> int: ...
-
-    @property
-    def _derivatives(self) -> str | None:
-        """One of "exact", "forward" and "central", or None for a method that takes none."""
 
     def _split(self, n: int, dtype: np.dtype) -> tuple["Method", Settings]:
         """The method with its numbers at their defaults, and the numbers for n variables.
 
         The first is what runs, and it finds the second in `form.settings`.
         """
+        raise NotImplementedError
 
     def _check(self, n: int, m: int) -> None:
         """Refuse a problem that the method cannot take, before anything is allocated."""
 
-    def _init(self, form: StandardForm, start: Start) -> Any: ...
+    def _form(self, model: Model, data: Data) -> Any:
+        """What the method works on."""
+        return standard_form(model, data, self._traits.derivatives)
 
-    def _step(self, form: StandardForm, state: Any) -> Any: ...
+    def _init(self, form: Any, start: Start) -> Any:
+        raise NotImplementedError
 
-    def _progress(self, form: StandardForm, state: Any) -> Progress: ...
+    def _step(self, form: Any, state: Any) -> Any:
+        raise NotImplementedError
 
-    def _finish(self, form: StandardForm, state: Any) -> Solution: ...
+    def _progress(self, form: Any, state: Any) -> Progress:
+        return state.latest
 
+    def _finish(self, form: Any, state: Any) -> Solution:
+        """The best point so far. It may be asked for at any time."""
+        raise NotImplementedError
 
-def later_stages(method: Method) -> tuple[Any, ...]:
-    return getattr(method, "_later", ())
+    def _proposal(self, form: StandardForm, state: Any) -> Solution:
+        """The same once the method has ended."""
+        return self._finish(form, state)
+
+    @property
+    def _later(self) -> tuple["Method", ...]:
+        """Its later stages. In turn, each that is wanted goes on from `form.before`."""
+        return ()
+
+    def _is_wanted(self, ending: Ending) -> Any:
+        """As a later stage."""
+        raise NotImplementedError
+
+    def _at_answer(self, model: Model, data: Data, solution: Solution) -> tuple[Data, Array]:
+        """The data by which to differentiate the solution, and whether that can be done."""
+        return data, solution.status == Status.OPTIMAL
 
 
 def method_code(method: Method) -> int:
@@ -160,6 +146,17 @@ def find_culprit(f: Array, r: Array) -> Array:
     """The `Solution.culprit` for these values."""
     bad = ~jnp.isfinite(jnp.append(f, r))
     return jnp.where(bad.any(), jnp.argmax(bad), NO_CULPRIT).astype(jnp.int32)
+
+
+def blame(f: Array, r: Array, slopes: Array) -> tuple[Array, Array]:
+    """The culprit, and the suspect if it is a derivative that is not finite.
+
+    `slopes` is the objective's gradient and then the Jacobian.
+    """
+    culprit, is_bad = find_culprit(f, r), ~jnp.isfinite(slopes)
+    function, is_defined = first(is_bad.any(axis=1)), culprit == NO_CULPRIT
+    suspect = where(is_defined, first(is_bad[function]), NO_CULPRIT)
+    return where(is_defined, function, culprit), suspect
 
 
 def check_positive(name: str, value: Any) -> None:

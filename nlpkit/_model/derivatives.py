@@ -63,6 +63,8 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
         hessian=Partial(separable(derivatives.hessian), data),
         has_hessian=Partial(derivatives.has_hessian, data),
         terms=Partial(separable(derivatives.terms), data),
+        unsaturated=Partial(derivatives.unsaturated, data) if derivatives.may_saturate else None,  # type: ignore[arg-type]
+        is_opaque=bool(model.boxes),
         eps=model.eps,
         is_fragile=derivatives.is_fragile,
         linearize_cost=per_variable * model.layout.variables.n,
@@ -71,6 +73,7 @@ def standard_form(model: Model, data: Data, scheme: str | None) -> StandardForm:
         as_tree=model.layout.variables.unflatten,
         sparse=None if data.tables is None else _sparse(model, data),  # type: ignore[arg-type]
         fit=None if model.fit is None else _fit(model, data, derivatives.scheme),  # type: ignore[arg-type]
+        before=data.before,
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from nlpkit._model.variables import index_name
 
-PLATEAU = -2  # the culprit of a stalled fit whose residuals do not change with the suspect
+PLATEAU = -2  # the culprit of a stalled solve whose functions do not change with the suspect
 
 
 class Entries(NamedTuple):

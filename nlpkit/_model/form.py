@@ -26,7 +26,7 @@ class Settings(NamedTuple):
         dtype: np.dtype,
         tol: float | None,
         iterations: int,
-        evaluations: int = 0,
+        evaluations: int = 2**31 - 1,
         initial_step: float | None = None,
     ) -> "Settings":
         info = np.finfo(dtype)
@@ -41,8 +41,10 @@ class Settings(NamedTuple):
     def with_iterations(self, most: Any) -> "Settings":
         return self._replace(counts=jnp.asarray(self.counts).at[0].set(most))
 
-    def with_evaluations(self, most: Any) -> "Settings":
-        return self._replace(counts=jnp.asarray(self.counts).at[1].set(most))
+    def less(self, iterations: Any, evaluations: Any) -> "Settings":
+        """With the limits that are left once so many have been spent."""
+        spent = jnp.stack([jnp.int32(iterations), jnp.int32(evaluations), jnp.int32(0)])
+        return self._replace(counts=jnp.maximum(self.counts - spent, 0))
 
     @property
     def method(self) -> Array:
@@ -149,6 +151,9 @@ class StandardForm:
         hessian: (x, w, y) -> the Hessian of w * f - y @ r. Callable only if `has_hessian()`.
         terms: x -> the size of the terms that f and each row are computed from, as one vector.
             It is zero where the functions are black boxes.
+        unsaturated: (x, w, y) -> the gradient of w * f - y @ r if no operation levelled off. None
+            if none can.
+        is_opaque: Whether a function is a black box.
         eps: The relative rounding in a value. It exceeds that of x when the user's functions
             pass through a lower precision.
         is_fragile: Whether JAX's derivatives may be NaN where the functions are smooth.
@@ -172,6 +177,8 @@ class StandardForm:
     hessian: Callable[[Array, Array, Array], Array]
     has_hessian: Callable[[], bool]
     terms: Callable[[Array], Array]
+    unsaturated: Callable[[Array, Array, Array], Array]
+    is_opaque: bool
     eps: float
     is_fragile: bool
     linearize_cost: int
@@ -197,6 +204,11 @@ class StandardForm:
     @property
     def may_difference(self) -> bool:
         return self.is_fragile or self.linearize_cost > 0
+
+    @property
+    def widths(self) -> Array:
+        """Of the bounds. Infinite for a fixed variable too, so that no size is ever zero."""
+        return jnp.where(self.upper > self.lower, self.upper - self.lower, jnp.inf)
 
     def clip(self, x: Array) -> Array:
         return jnp.minimum(jnp.maximum(x, self.lower), self.upper)

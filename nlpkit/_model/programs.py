@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 
 from nlpkit._model.model import Data, Model
+from nlpkit._model.traits import Algebra, Declared
 from nlpkit._runtime.batch_program import BatchProgram
 from nlpkit._runtime.compiling import Optimization
 from nlpkit._runtime.program import Program, is_at_home
@@ -35,7 +36,11 @@ def suits_a_kernel(model: Model, *static: Any) -> bool:
 
 
 def _is_sparse(static: tuple[Any, ...]) -> bool:
-    return any(getattr(part, "_sparse", False) for part in static)
+    return _uses(Algebra.SPARSE, static)
+
+
+def _uses(algebra: Algebra, static: tuple[Any, ...]) -> bool:
+    return any(isinstance(part, Declared) and part._traits.algebra is algebra for part in static)
 
 
 def jitted(function: Callable[..., Any], model: Model, *static: Any) -> Callable[..., Any]:
@@ -74,7 +79,7 @@ def _kept(
     def make() -> P:
         in_pieces = _is_sparse(static) and jax.default_backend() == "cpu"
         optimization = Optimization.KERNELS if in_pieces else Optimization.PLAIN
-        is_dense = any(getattr(part, "_dense", False) for part in static)
+        is_dense = _uses(Algebra.DENSE, static)
         if is_dense and model.largest > _LARGEST_ARRAY:
             optimization = Optimization.LARGE
         if suits_a_kernel(model, *static):

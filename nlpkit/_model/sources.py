@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._graph import columns, quotients, rounding
+from nlpkit._graph import columns, quotients, rounding, saturation
 from nlpkit._model import differences
 from nlpkit._model.form import FitLinearization, Linearization, Pullback
 from nlpkit._model.model import USER_DERIVATIVE, Data, Model
@@ -81,6 +81,20 @@ class Derivatives:
         if model.boxes or model.has_effects or not model.modes.can_forward(nodes):
             return jnp.zeros(sum(self.sizes.values()), x.dtype)
         return rounding.terms(functools.partial(self._stacked, data, self.sizes), x)
+
+    @property
+    def may_saturate(self) -> bool:
+        """And in a way that JAX can follow."""
+        used = self.model.graph.primitives(self.model.nodes(self.derived))
+        is_traceable = not (self.model.boxes or self.model.has_effects or "pure_callback" in used)
+        return is_traceable and bool(used & saturation.SATURATING)
+
+    def unsaturated(self, data: Data, x: Array, w: Array, y: Array) -> Array:
+        function = saturation.unsaturated(functools.partial(self._stacked, data, self.derived))
+        weights = self._split(-y, self.rows) | {self.head: w[None]}
+        stacked = jnp.concatenate([weights[part] for part in self.derived])
+        derivative = jax.grad if self.can_reverse else jax.jacfwd
+        return derivative(lambda x: stacked @ function(x))(x)
 
     def linearize(self, data: Data, x: Array, size: Array) -> Linearization:
         linear = data.linear

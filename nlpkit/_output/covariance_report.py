@@ -10,8 +10,8 @@ from jax import Array
 
 from nlpkit._methods.interface import Status
 from nlpkit._model.layout import Layout
+from nlpkit._output.message import member_name
 from nlpkit._output.standing import is_known
-from nlpkit._output.verdict import member_name
 from nlpkit._view import Table, View, count, listing, number, table_of_rows
 
 _STRONG = 0.7  # a correlation from which one variable explains half of another's variance

@@ -1,6 +1,6 @@
 """The sentences of a verdict that only a problem of least squares needs. Each may be empty."""
 
-from nlpkit._model.entries import PLATEAU, coded
+from nlpkit._model.entries import coded
 from nlpkit._output.record import Record
 
 
@@ -21,13 +21,3 @@ def not_finite(result: Record) -> str:
             "log, sqrt and division in their domains with bounds."
         )
     return ""
-
-
-def plateau(result: Record) -> str:
-    if result._layout.fit is None or result._detail.culprit != PLATEAU:
-        return ""
-    name = result._layout.variables.name(int(result._detail.suspect))
-    return (
-        f"The residuals do not change with {name} here, as when a peak or a decay lies outside the "
-        "data. Start nearer the answer, bound that variable, or use nk.multistart."
-    )

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nlpkit._methods.interface import Status
+from nlpkit._output.message import verdict_on_best
 from nlpkit._output.record import Record
 from nlpkit._output.report import by_status, point, result_view
 from nlpkit._output.standing import has_values, on_host
-from nlpkit._output.verdict import verdict_on_best
 from nlpkit._view import View, count, number, table_of_rows
 
 _MOST_COUNTED = 50  # each one costs a pass over the solves

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from nlpkit._methods.interface import METHODS, Status
+from nlpkit._output.message import member_name, verdict
 from nlpkit._output.record import Record
 from nlpkit._output.standing import Standing, State, has_values, of_bounds, of_rows, on_host
-from nlpkit._output.verdict import member_name, verdict
 from nlpkit._view import Table, View, count, number, numbers, table_of_rows
 
 _MOST_ROWS = 30  # a longer table is abridged

@@ -28,10 +28,10 @@ from nlpkit._model.programs import jitted
 from nlpkit._model.variables import as_start
 from nlpkit._output import warm
 from nlpkit._output.frame import dataframe
+from nlpkit._output.message import verdict
 from nlpkit._output.record import Detail, History, Record
 from nlpkit._output.report import result_view
 from nlpkit._output.status import StatusField
-from nlpkit._output.verdict import verdict
 
 
 class Iterate(NamedTuple):

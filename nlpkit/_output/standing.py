@@ -11,6 +11,8 @@ import numpy as np
 
 from nlpkit._methods.interface import Status
 from nlpkit._output.record import Record
+from nlpkit._verdict.feasibility import nearer_limit, tolerated
+from nlpkit._verdict.tolerances import VIOLATION
 
 
 class State(enum.IntEnum):
@@ -90,14 +92,13 @@ def _measure(result: Record, value: Any, lo: Any, hi: Any, multiplier: Any, size
     eps = float(np.finfo(value.dtype).eps)
     with np.errstate(invalid="ignore", over="ignore"):
         slack = np.minimum(value - lo, hi - value)
-        limit = np.abs(np.where(value - lo <= hi - value, lo, hi))
-    limit = np.where(np.isfinite(limit), limit, 0)
+        limit = np.abs(nearer_limit(value, lo, hi))
     # A multiplier is evidence that a limit binds, so it excuses a wider gap than rounding does.
     reach = np.where(
         multiplier != 0, eps**0.25 * np.maximum(limit, size), eps**0.5 * limit + eps**0.75 * size
     )
-    # The method has judged feasibility by its own tolerance, and the table must not contradict it.
-    excused = eps**0.5 * np.maximum(limit, size)
+    # The verdict's own rule says what is violated, and the table never contradicts its status.
+    excused = tolerated(limit, np.maximum(limit, size), VIOLATION, 0) + eps * limit
     if result.status == Status.OPTIMAL:
         excused = np.inf
     elif result.status == Status.INFEASIBLE:

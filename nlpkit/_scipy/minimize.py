@@ -81,7 +81,7 @@ def minimize(
         ```
     """
     settings = Options(method, tol, options)
-    uses_jac = settings.method._derivatives is not None
+    uses_jac = settings.method._traits.derivatives is not None
     for name, value in (("hess", hess), ("hessp", hessp)):
         if value is not None:
             warn(f"{name} is ignored: nlpkit derives or estimates second derivatives itself.")
@@ -166,10 +166,10 @@ def _task(
     functions: dict[str, Function], rows: Constraints, box: Bounds, jac: Any, method: Any
 ) -> Task:
     scheme = _DIFFERENCES.get(jac) if isinstance(jac, str) else None
-    if method._derivatives in _DIFFERENCES.values():
-        scheme = method._derivatives
+    if method._traits.derivatives in _DIFFERENCES.values():
+        scheme = method._traits.derivatives
     task = Task(functions, rows.blc, rows.nec, differences=scheme)
-    if method._derivatives and not isinstance(method, SQP):  # which alone takes differences
+    if method._traits.derivatives and not isinstance(method, SQP):  # which alone takes differences
         for role in task.derived:
             if not (function := functions[role]).traced:
                 slopes = functools.partial(derivative, function, bounds=box)

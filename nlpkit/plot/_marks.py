@@ -7,9 +7,9 @@ import numpy as np
 
 from nlpkit._methods.interface import Status
 from nlpkit._model.variables import Variables, as_start
+from nlpkit._output.message import in_words
 from nlpkit._output.multistart import MultistartResult
 from nlpkit._output.result import Result
-from nlpkit._output.verdict import in_words
 from nlpkit.plot._canvas import INK, RED, Entries
 
 if TYPE_CHECKING:

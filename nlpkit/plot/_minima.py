@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlpkit._methods.interface import Status
+from nlpkit._output.message import in_words
 from nlpkit._output.multistart import MultistartResult
-from nlpkit._output.verdict import in_words
 from nlpkit._view import count, number
 from nlpkit.plot._canvas import BLUE, GREY, RED, SKY, axes
 

@@ -6,6 +6,7 @@ operations, so there a lane that finishes is refilled from the queue.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,11 +18,13 @@ from nlpkit._drivers import loop
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.sensitivity import with_derivatives
 from nlpkit._drivers.setup import Guess, flat_start
-from nlpkit._methods.interface import Ending, Method, Solution, Start, later_stages
+from nlpkit._drivers.stages import through_stages
+from nlpkit._methods.interface import Ending, Method, Solution, Start
 from nlpkit._model.model import Data, Model
 from nlpkit._model.programs import suits_a_kernel
+from nlpkit._model.traits import Algebra
 from nlpkit._output.result import Result, package
-from nlpkit._runtime.control import choose, rarely
+from nlpkit._runtime.control import choose
 from nlpkit._runtime.deferred import deferring
 from nlpkit._runtime.flattening import flattened
 from nlpkit._runtime.indexed import take
@@ -52,8 +55,9 @@ class Target(NamedTuple):
 
 def lanes_for(model: Model, method: Method, target: Target) -> int:
     n, m = model.layout.variables.n, model.layout.m
-    per_lane = 20 * (n + m) if getattr(method, "_matrix_free", False) else model.largest
-    per_lane = getattr(method, "_numbers", per_lane)
+    traits = method._traits
+    per_lane = 20 * (n + m) if traits.algebra is Algebra.MATRIX_FREE else model.largest
+    per_lane = traits.numbers or per_lane
     most = _CPU_LANES if target.is_cpu else _MOST_LANES
     return max(1, min(most, target.memory // _BYTES_PER_NUMBER // per_lane))
 
@@ -66,8 +70,9 @@ def solve_all(model: Model, method: Method, members: Members) -> Result:
     """A whole batch, differentiably, with whichever engine suits it."""
     fixed, target = lax.stop_gradient(members), Target.of()
     solutions = solve(model, method, fixed, len(members), target)
-    for stage in later_stages(method) if members else ():
-        solutions = _continued(model, stage, fixed, solutions, target)
+    if members:
+        go_on = functools.partial(_continued, model, fixed, target)
+        solutions = through_stages(method, solutions, Ending.of, go_on)
 
     def one(data: Data, _: Guess, solution: Solution) -> Result:
         return package(model, data, with_derivatives(model, method, data, solution), None)
@@ -76,20 +81,13 @@ def solve_all(model: Model, method: Method, members: Members) -> Result:
 
 
 def _continued(
-    model: Model, stage: Any, members: Members, solutions: Solution, target: Target
+    model: Model, members: Members, target: Target, stage: Method, is_wanted: Array, done: Solution
 ) -> Solution:
     """The members that want this stage are gathered into a batch of their own."""
-    is_wanted, size = stage._is_wanted(Ending.of(solutions)), len(members)
-
-    def go_on(solutions: Solution) -> Solution:
-        (which,) = jnp.nonzero(is_wanted, size=size, fill_value=size)
-        before = jax.tree.map(lambda rows: rows[which], solutions)
-        later = solve(model, stage, members.resumed(which, before), is_wanted.sum(), target)
-        return jax.tree.map(
-            lambda rows, new: rows.at[which].set(new, mode="drop"), solutions, later
-        )
-
-    return rarely(is_wanted.any(), go_on, solutions)
+    (which,) = jnp.nonzero(is_wanted, size=len(members), fill_value=len(members))
+    before = jax.tree.map(lambda rows: rows[which], done)
+    later = solve(model, stage, members.resumed(which, before), is_wanted.sum(), target)
+    return jax.tree.map(lambda rows, new: rows.at[which].set(new, mode="drop"), done, later)
 
 
 def solve(
@@ -107,7 +105,7 @@ def solve(
         # Without a kernel, even a CPU gains by sharing each dispatch among lanes, once there are
         # enough members to repay a longer compilation.
         is_small = model.layout.variables.n <= _FEW_VARIABLES and not model.boxes
-        is_small &= not getattr(method, "_sparse", False)
+        is_small &= method._traits.algebra is not Algebra.SPARSE
         if in_turn.is_kernel or not (is_small and len(members) >= _CPU_LANES):
             return in_turn(members.own, members.shared, count)
     return in_lanes(model, method, members, count, target)
@@ -127,7 +125,7 @@ def in_lanes(
 
     def in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
         def work(data: Data, state: Any) -> Any:
-            return function(loop.form_for(model, method, data), state)
+            return function(method._form(model, data), state)
 
         def lane(is_live: Array, i: Array, *state: Any) -> Any:
             data, start = member(i)

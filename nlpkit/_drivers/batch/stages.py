@@ -8,8 +8,8 @@ import numpy as np
 from nlpkit._drivers.batch.chunks import replace_rows, solve_in_chunks
 from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.batch.resident import home_of, solve_resident
-from nlpkit._drivers.stages import wants
-from nlpkit._methods.interface import Method, later_stages
+from nlpkit._drivers.stages import ending_of, through_stages
+from nlpkit._methods.interface import Method
 from nlpkit._model.model import Model
 from nlpkit._output.result import Result, unpackage
 
@@ -20,11 +20,11 @@ def solve_in_stages(model: Model, method: Method, members: Members, progress: bo
     solve = solve_in_chunks if is_host else solve_resident
     results = solve(model, method, members, progress)
     results = results if home is None else jax.device_put(results, home)
-    for stage in later_stages(method):
-        if (which := np.flatnonzero(wants(results, stage))).size:
-            results = jax.tree.map(np.array, results)
-            before = unpackage(jax.tree.map(operator.itemgetter(which), results))
-            later = solve(model, stage, members.resumed(which, before), progress)
-            replace_rows(results, which, later)
-            results = jax.device_put(results, home)
-    return results
+
+    def go_on(stage: Method, is_wanted: np.ndarray, results: Result) -> Result:
+        which, results = np.flatnonzero(is_wanted), jax.tree.map(np.array, results)
+        before = unpackage(jax.tree.map(operator.itemgetter(which), results))
+        replace_rows(results, which, solve(model, stage, members.resumed(which, before), progress))
+        return jax.device_put(results, home)
+
+    return through_stages(method, results, ending_of, go_on)

@@ -19,7 +19,8 @@ from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, restricted
 from nlpkit._drivers.sensitivity.matrix_free import MatrixFree
 from nlpkit._drivers.sensitivity.polish import Polished, polish
 from nlpkit._drivers.sensitivity.tangents import batched_with, graft, jvp, moves, only_if, witness
-from nlpkit._methods.interface import Method, Solution, Status
+from nlpkit._methods.interface import Method, Solution
+from nlpkit._model import traits
 from nlpkit._model.derivatives import check_rules, standard_form
 from nlpkit._model.model import Data, Model
 from nlpkit._output.result import Result, package, unpackage
@@ -63,7 +64,7 @@ class _Setting:
             from nlpkit._drivers.sensitivity.factored import Factored  # which needs SciPy
 
             return Factored(self.model.eps, conditions.form.sparse)
-        matrix_free = getattr(self.method, "_matrix_free", False)
+        matrix_free = self.method._traits.algebra is traits.Algebra.MATRIX_FREE
         return MatrixFree(self.model.eps) if matrix_free else Dense(self.model.eps)
 
 
@@ -78,9 +79,7 @@ def with_derivatives(model: Model, method: Method, data: Data, solution: Solutio
     Nothing is traced here until somebody differentiates.
     """
     answer = _Answer(solution.f, solution.x, solution.r, solution.y, solution.z)
-    solved = solution.status == Status.OPTIMAL
-    if at_answer := getattr(method, "_at_answer", None):  # of a model with kinks
-        data, solved = at_answer(model, data, solution)
+    data, solved = method._at_answer(model, data, solution)
     found = solved, jnp.maximum(solution.size[: answer.x.size], abs(answer.x))
     answer, found = batched_with((answer, found), (data, solution))
     return solution._replace(**_solve(_Setting(model, method), data, answer, found)._asdict())
@@ -108,7 +107,7 @@ def _solve_jvp(setting: _Setting, primals: tuple, tangents: tuple) -> tuple[_Ans
         x, r, y, z = (graft(a, b, regular, moved) for a, b in zip(answer[1:], exact, strict=True))
         # The method's own multipliers spare a gradient of the objective the cost of polishing.
         defined, at = solved, [x, y, z]
-        if setting.method._derivatives is None:
+        if setting.method._traits.derivatives is None:
             defined, at = point.stationary, [exact[0], *exact[2:]]
             at = [graft(a, a, regular, moved) for a in at]
         f = _objective(setting, gated(defined, data), [only_if(defined, a) for a in at], answer.f)

@@ -9,31 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.augmented_lagrangian.optimality import (
-    EVALUATIONS,
-    examine,
-    nearby,
-    shows_infeasibility,
-)
+from nlpkit._methods import divergence, kkt
 from nlpkit._methods.augmented_lagrangian.plan import Plan, next_plan
 from nlpkit._methods.augmented_lagrangian.subproblem import Minimizer, Outcome
-from nlpkit._methods.interface import (
-    NO_CULPRIT,
-    RUNNING,
-    Progress,
-    Solution,
-    Start,
-    Status,
-    find_culprit,
-)
-from nlpkit._methods.judge import divergence, kkt
-from nlpkit._methods.judge.best import Point, fell_off
-from nlpkit._methods.judge.course import Course
-from nlpkit._methods.judge.sizes import unresolved
-from nlpkit._methods.judge.tolerances import Tolerances
+from nlpkit._methods.augmented_lagrangian.survey import EVALUATIONS, examine
+from nlpkit._methods.best import Point
+from nlpkit._methods.course import Course
+from nlpkit._methods.interface import Progress, Solution, Start, find_culprit
+from nlpkit._methods.restarts import perturbed
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest, rarely, where
 from nlpkit._runtime.control import first as first_true
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
+from nlpkit._verdict.tolerances import Tolerances
 
 _NUDGE = 1e-3  # of each variable's size
 _PATIENCE = 5  # iterations without progress
@@ -51,7 +39,6 @@ class State(NamedTuple):
     best: Point
     error: Array  # the least so far
     idle: Array  # iterations since the last progress
-    refuted: Array  # the multipliers have shown that the rows cannot be met
     latest: Progress
     status: Array
     suspect: Array
@@ -74,81 +61,56 @@ def init(form: StandardForm, start: Start, minimizer: Minimizer) -> State:
         best=Point.blank(x, y),
         error=unknown[0],
         idle=count,
-        refuted=no,
         latest=Progress(count - 1, x, nan, nan, nan, count),
         status=jnp.int32(RUNNING),
         suspect=jnp.int32(NO_CULPRIT),
     )
 
 
-def step(
-    form: StandardForm, state: State, minimizer: Minimizer, tolerances: Tolerances, limit: Array
-) -> State:
+def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
+    tolerances = Tolerances.of(form)
     x, y, inner, plan = state.inner.x, state.y, state.inner, state.plan
     iteration, first = state.latest.iteration + 1, plan.rho == 0
 
     # Test the point. Users of large units like to see a small violation, so that is aimed for too.
     survey = examine(form, x, y, state.floor, state.units, state.course)
-    at, finite = survey.evidence, survey.finite
+    at, finite = survey.terms, survey.finite
     errors = kkt.measure(form, _without_idle_multipliers(at), tolerances)
     violation = (errors.violations - errors.rounding).max(initial=0)
-    error = jnp.maximum(jnp.maximum(errors.loosely, errors.infeasibility), violation)
+    error = jnp.maximum(jnp.maximum(errors.optimality, errors.infeasibility), violation)
     falls, feasible = error < 0.9 * state.error, errors.infeasibility <= tolerances.violation
-    # Where rounding has stopped the inner loop, a small residual may hide a long valley.
-    suspect = unresolved(x, at.size)
-    is_blurred = (suspect != NO_CULPRIT) & ~at.bends.blur.any()
-    passes = finite & feasible
-    passes &= errors.loosely <= where(is_blurred, tolerances.target, tolerances.optimality)
+    passes = finite & feasible & (errors.optimality <= tolerances.optimality)
     settles = (~falls | inner.out_of_steps) & (violation <= tolerances.violation)
-    not_vanishing = lambda _: ~kkt.vanish(form, at, errors, tolerances)[1]
-    outgrown = rarely(passes & errors.coarse.any(), not_vanishing, jnp.bool(False))
-    passes, feasible = passes & ~outgrown, feasible & ~outgrown
-
-    # Keep the best point.
-    margin = tolerances.optimality * errors.scale + jnp.abs(y) @ errors.violations
-    lowest = where(state.best.infeasibility == 0, state.best.f, jnp.inf)
-    plateau = passes & fell_off(at, lowest, margin + tolerances.optimality * jnp.abs(at.f))
-    optimal, worst = passes & ~plateau & (state.warm | ~first), largest(errors.violations)
-    infeasibility = jnp.select([~finite, feasible], [jnp.inf, 0], worst)
-    size = jnp.concatenate([survey.sizes.whole(form, x), errors.units, state.course.travel[None]])
-    here = Point(
-        x,
-        at.f,
-        at.r,
-        _without_idle_multipliers(at).y,
-        errors.z,
-        size,
-        errors.loosely,
-        infeasibility,
-        optimal,
-    )
-    improves = (here.beats(state.best, margin) | outgrown | (optimal & (falls | settles))) & (
-        finite | jnp.isnan(state.best.f)
-    )
-    best = choose(improves, here, state.best)
+    converged = passes & (state.warm | ~first) & (settles | (error <= tolerances.target))
 
     # Plan the next subproblem, unless there is an end.
+    worst = largest(errors.violations)
+    infeasibility = jnp.select([~finite, feasible], [jnp.inf, 0], worst)
+    size = jnp.concatenate([survey.sizes.whole(form, x), errors.units, state.course.travel[None]])
+    here = Point(x, at.f, at.r, y, errors.z, size, errors.optimality, infeasibility)
+    best = choose(here.beats(state.best) & (finite | jnp.isnan(state.best.f)), here, state.best)
     new_plan, strays = next_plan(form, plan, inner, survey, errors, tolerances, iteration < 2)
-    new_plan = choose(plateau, plan.tightened()._replace(x=plan.problem.clip(best.x)), new_plan)
+    margin = tolerances.optimality * errors.scale + jnp.abs(y) @ errors.violations
     gains = inner.out_of_steps | (best.f < state.best.f - margin)
-    idle = where(falls | gains | outgrown | (new_plan.rho > plan.rho), 0, state.idle + 1)
-    gives_up = (new_plan.rho > divergence.huge(form)) | (idle >= _PATIENCE)
-    refuted = shows_infeasibility(form, at) | (state.refuted & ~falls)
+    idle = where(falls | gains | (new_plan.rho > plan.rho), 0, state.idle + 1)
+    gives_up = (new_plan.rho > divergence.HUGE) | (idle >= _PATIENCE)
     horizon = where(first, divergence.horizon(form, at.size, at.r), state.horizon)
     diverges = divergence.has_run_off(form, horizon, x, at.f) & (at.f <= best.f)
+    diverges &= (errors.violations <= tolerances.optimality * at.rows).all()
+    is_least = gives_up & finite & (best.infeasibility > 0)
+    best = choose(converged | diverges | is_least | (gives_up & finite & feasible), here, best)
     endings = {
-        Status.OPTIMAL: optimal & (settles | (error <= tolerances.target)),
-        Status.NOT_FINITE: first & ~finite & (iteration > 0),
-        Status.UNBOUNDED: diverges & (errors.violations <= tolerances.optimality * at.rows).all(),
-        Status.INFEASIBLE: gives_up & refuted & (best.infeasibility > 0),
+        Claim.MINIMUM: converged,
+        Status.NOT_FINITE: first & ~finite,
+        Claim.DIVERGENCE: diverges,
+        Claim.LEAST_VIOLATION: is_least,
         Status.STALLED: gives_up,
-        Status.ITERATION_LIMIT: iteration >= limit,
+        Status.ITERATION_LIMIT: iteration >= form.settings.iterations,
     }
     status = jnp.select(list(endings.values()), list(endings), RUNNING).astype(jnp.int32)
 
-    # Gradients keep any symmetry that the start has, and may so lead to a saddle point. The same
-    # nudge takes a start off a point where a derivative is infinite.
-    origin = where(first & (~state.warm | ~finite), nearby(form, x, _NUDGE * at.size), new_plan.x)
+    # Gradients keep any symmetry that the start has, and may so lead to a saddle point.
+    origin = where(first & ~state.warm, perturbed(form, x, _NUDGE * at.size, 0), new_plan.x)
     new_plan = new_plan._replace(x=origin)  # a second try, with a larger penalty, starts there too
 
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
@@ -156,32 +118,31 @@ def step(
         outcome = minimizer.minimize(form, problem, origin, carry[0].memory, changed)
         return outcome, problem.excess(form, form.values(outcome.x)[1])[1]
 
-    can_plan, is_sound = finite | ~first, finite & ~strays
+    is_sound = finite & ~strays
     skipped = inner._replace(x=origin, evaluations=jnp.int32(0)), y
-    outcome, new_y = rarely((status == RUNNING) & can_plan, minimize, skipped)
+    outcome, new_y = rarely(status == RUNNING, minimize, skipped)
     evaluations = state.latest.evaluations + inner.evaluations + EVALUATIONS + ~first
     is_nan = ~jnp.isfinite(at.residual) & (find_culprit(at.f, at.r) == NO_CULPRIT)
     is_nan &= first  # later the step is taken again with a larger penalty
     return State(
         inner=outcome,
         y=new_y,
-        plan=choose(can_plan, new_plan, plan),
-        floor=where(outgrown, jnp.inf, where(is_sound, survey.sizes.floor, state.floor)),
-        units=where(outgrown, 0, where(is_sound, at.units, state.units)),
+        plan=new_plan,
+        floor=where(is_sound, survey.sizes.floor, state.floor),
+        units=where(is_sound, at.units, state.units),
         horizon=horizon,
         course=choose(is_sound, state.course.after(at.f), state.course),
         warm=state.warm,
         best=best,
-        error=where(outgrown, jnp.inf, where(falls & ~first, error, state.error)),
+        error=where(falls & ~first, error, state.error),
         idle=idle,
-        refuted=refuted,
-        latest=Progress(iteration, x, at.f, worst, errors.loosely, evaluations),
+        latest=Progress(iteration, x, at.f, worst, errors.optimality, evaluations),
         status=status,
-        suspect=where(is_nan.any(), first_true(is_nan), suspect),
+        suspect=where(is_nan.any(), first_true(is_nan), NO_CULPRIT),
     )
 
 
-def _without_idle_multipliers(at: kkt.Evidence) -> kkt.Evidence:
+def _without_idle_multipliers(at: kkt.Terms) -> kkt.Terms:
     """With no slope to balance, they are only error."""
     keep = lambda a: where(largest(at.gradient) == 0, 0, a)
     return at._replace(y=keep(at.y), residual=keep(at.residual))

@@ -1,7 +1,7 @@
 """`AugmentedLagrangian`: the settings, and the method's face to the drivers."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,16 +9,16 @@ from nlpkit._methods.augmented_lagrangian import iteration
 from nlpkit._methods.augmented_lagrangian.lbfgs import ProjectedLBFGS
 from nlpkit._methods.augmented_lagrangian.optax_loop import OptaxLoop
 from nlpkit._methods.augmented_lagrangian.subproblem import Minimizer
-from nlpkit._methods.interface import Progress, Solution, Start, check_count, check_positive
-from nlpkit._methods.judge.tolerances import Tolerances
+from nlpkit._methods.interface import Method, Progress, Solution, Start, check_count, check_positive
 from nlpkit._model.form import Settings, StandardForm
+from nlpkit._model.traits import Algebra, Traits
 
 if TYPE_CHECKING:
     import optax
 
 
 @dataclass(frozen=True, kw_only=True)
-class AugmentedLagrangian:
+class AugmentedLagrangian(Method):
     """A matrix-free method, for problems that are too large for `nk.SQP`.
 
     Each iteration minimises the Lagrangian plus a quadratic penalty within the bounds, and then
@@ -32,7 +32,7 @@ class AugmentedLagrangian:
             shortened when they stop making progress. The default is a projected L-BFGS, which
             needs no learning rate and is far more accurate on smooth functions.
         tol: The largest relative KKT residual and violation of a success. By default the solve
-            aims for 1e-8 (1e-5 in float32), and settles for 1e-6 (1e-3) when progress slows. A
+            aims for 1e-8, and settles for 1e-6 when progress slows. A
             `tol` that you give is never relaxed in that way. With an optimiser such as Adam,
             about 1e-3 is within reach.
         max_iterations: When to give up. An iteration is one update of the multipliers, after at
@@ -54,9 +54,6 @@ class AugmentedLagrangian:
     tol: float | None = None
     max_iterations: int = 100
 
-    _derivatives: ClassVar[str] = "exact"
-    _matrix_free: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         check_positive("tol", self.tol)
         check_count("max_iterations", self.max_iterations)
@@ -68,6 +65,10 @@ class AugmentedLagrangian:
             )
 
     @property
+    def _traits(self) -> Traits:
+        return Traits("exact", Algebra.MATRIX_FREE)
+
+    @property
     def _minimizer(self) -> Minimizer:
         return ProjectedLBFGS() if self.optimizer is None else OptaxLoop(self.optimizer)
 
@@ -75,15 +76,11 @@ class AugmentedLagrangian:
         plain = replace(self, tol=None, max_iterations=AugmentedLagrangian.max_iterations)
         return plain, Settings.of(dtype, self.tol, self.max_iterations)
 
-    def _check(self, n: int, m: int) -> None:
-        """No problem is too large."""
-
     def _init(self, form: StandardForm, start: Start) -> iteration.State:
         return iteration.init(form, start, self._minimizer)
 
     def _step(self, form: StandardForm, state: iteration.State) -> iteration.State:
-        tolerances = Tolerances.of(form)
-        return iteration.step(form, state, self._minimizer, tolerances, form.settings.iterations)
+        return iteration.step(form, state, self._minimizer)
 
     def _progress(self, form: StandardForm, state: iteration.State) -> Progress:
         return iteration.progress(state)

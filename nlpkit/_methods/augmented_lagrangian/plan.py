@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.augmented_lagrangian.optimality import Survey
 from nlpkit._methods.augmented_lagrangian.subproblem import Outcome, Subproblem
-from nlpkit._methods.judge.divergence import huge
-from nlpkit._methods.judge.kkt import Errors
-from nlpkit._methods.judge.tolerances import Tolerances
+from nlpkit._methods.augmented_lagrangian.survey import Survey
+from nlpkit._methods.divergence import HUGE
+from nlpkit._methods.kkt import Errors
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest, where
+from nlpkit._verdict.tolerances import Tolerances
 
 _FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3  # relative to the objective's curvature
 _GROWTH = 10.0  # of the penalty, unless the excess falls to _PROGRESS times what it was
@@ -49,7 +49,7 @@ def next_plan(
     is_early: Array,
 ) -> tuple[Plan, Array]:
     """After `plan` has led to `inner`. Also whether it is the same again, with a larger penalty."""
-    first, at = plan.rho == 0, survey.evidence
+    first, at = plan.rho == 0, survey.terms
     excess = where(first, errors.violations, plan.problem.excess(form, at.r)[0])
     before, now = largest(plan.excess / plan.rows), largest(excess / plan.rows)
     rows_hold = largest(
@@ -62,7 +62,7 @@ def next_plan(
     strays = ~first & (~survey.finite | (_distance(form, errors.violations, plan.rows) > far))
     # The start's excess is no standard, and an unfinished subproblem is no fault of the penalty.
     lags = ~rows_hold & (now > _PROGRESS * before) & ~is_early
-    lags &= ~inner.out_of_steps | (now > errors.loosely)
+    lags &= ~inner.out_of_steps | (now > errors.optimality)
     # Once the rows hold, a large penalty only hinders the inner loop.
     too_stiff = rows_hold & ~inner.solved & (plan.rho > _LEAST_PENALTY)
     rho = jnp.select(
@@ -82,14 +82,14 @@ def _plan_at(
     rho: Array,
     tolerances: Tolerances,
 ) -> Plan:
-    at = survey.evidence
+    at = survey.terms
     # Where a row's gradient vanishes, the distance to its limit is the only hint of its units.
     rows = jnp.maximum(at.rows, 0.1 * form.distances(at.r))
     rows = where(rows > 0, rows, 1)
     # Across each row, the penalty curves rho times as much as the objective does anywhere. With no
     # objective to speak of, the multipliers must go to zero and cannot set the scale.
     own, scale = where(survey.own > 0, survey.own, 1), where(survey.own > 0, errors.scale, 1)
-    safeguard = huge(form) * own / rows
+    safeguard = HUGE * own / rows
     y = jnp.clip(at.y, -safeguard, safeguard)
 
     # There is no use in solving a subproblem much better than its multipliers are known. A row
@@ -99,7 +99,7 @@ def _plan_at(
     accuracy = jnp.maximum(0.1 * _distance(form, excess, rows), 1e-3 * residual)
     accuracy = jnp.clip(accuracy, form.eps, 1e-2)
     enough = where(errors.infeasibility <= tolerances.target, 0.5 * tolerances.target, 0)
-    forces = jnp.minimum(jnp.abs(at.gradient) + at.pull + at.bends.curvature, scale / at.size)
+    forces = jnp.minimum(jnp.abs(at.gradient) + at.pull + at.curvature.over_sizes, scale / at.size)
     terms = jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(at.x) + at.hidden[0]
     problem = Subproblem(
         y=y,

@@ -23,11 +23,12 @@ from nlpkit._methods.derivative_free import (
     Scales,
     evaluate,
 )
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status, find_culprit
-from nlpkit._methods.judge.divergence import has_run_off
+from nlpkit._methods.divergence import has_run_off
+from nlpkit._methods.interface import Progress, Solution, find_culprit
 from nlpkit._model.form import ROUNDING, StandardForm
-from nlpkit._runtime.control import argmax, choose, largest, rarely
+from nlpkit._runtime.control import argmax, choose, largest
 from nlpkit._runtime.indexed import take
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 
 
 class State(NamedTuple):
@@ -39,12 +40,10 @@ class State(NamedTuple):
     prices: Array
     multipliers: Multipliers
     last: Step  # the latest trust-region step
-    variation: Array  # the least of each function at the end of any rho
     best: Point  # the lowest feasible point seen, or else the least infeasible
     status: Array
     iterations: Array
     evaluations: Array
-    suspect: Array
     rows: Array  # how much each changes over the sizes
 
 
@@ -80,12 +79,10 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
         prices=none,
         multipliers=Multipliers(none, zero, inf),
         last=Step(zero, none, no, no, jnp.append(none, zero)),
-        variation=jnp.full_like(start.values, jnp.inf),
         best=lax.scan(keep_better, start, Point(points, probes.table))[0],
         status=jnp.where(used_up, Status.ITERATION_LIMIT, status).astype(jnp.int32),
         iterations=jnp.int32(0),
         evaluations=probes.evaluations,
-        suspect=jnp.int32(NO_CULPRIT),
         rows=none + 1,
     )
 
@@ -103,7 +100,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     final = termination.final_radius(form, centre.x, natural, level, model, y, limits)
     at_final = ~(region.rho > 1.5 * final)
     # Users of large units like to see a small violation, so that is aimed for too.
-    aim = jnp.minimum(termination.allowance(form, model, limits.tol), limits.tol)
+    aim = jnp.minimum(termination.allowance(form, model), limits.tol)
     restores = trust.consistent & ~termination.is_feasible(form, model, centre, aim)
     noise = model.rounding @ jnp.append(1, jnp.where(trust.y != 0, state.prices, 0)) / ROUNDING
     worthless = ~(promise(trust.d) > jnp.where(restores, 0, noise))
@@ -121,26 +118,22 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     side = argmax(jnp.where(allowed, jax.vmap(promise)(steps), -jnp.inf))
     trial = _Trial(jnp.where(mend, take(steps, side), trust.d), mend, worst, acceptable)
 
-    variation = jnp.minimum(state.variation, termination.variation(state.simplex, model))
-    state = state._replace(variation=jnp.where(refine, variation, state.variation))
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
     status = jnp.where(evaluates & used_up, Status.ITERATION_LIMIT, RUNNING)
-    ending = status.astype(jnp.int32), state.suspect
-    status, suspect = rarely(
-        refine & at_final, _verdict, ending, form, state, model, trust, limits.tol
-    )
+    allowed = termination.allowance(form, model)
+    has_been_feasible = termination.is_feasible(form, model, state.best, allowed)
+    claim = jnp.where(has_been_feasible | trust.consistent, Claim.MINIMUM, Claim.LEAST_VIOLATION)
+    status = jnp.where(refine & at_final, claim, status)
     run_off = has_run_off(form, state.scales.horizon, centre.x, centre.values[0])
     status = jnp.where(run_off | ~jnp.isfinite(model.normals).all(), Status.STALLED, status)
-    status = jnp.where(run_off & trust.consistent, Status.UNBOUNDED, status)
-
+    status = jnp.where(run_off & trust.consistent, Claim.DIVERGENCE, status)
     state = state._replace(
         region=choose(refine, region.refined(final), region.settled()),
-        suspect=suspect,
         rows=model.slopes,
         stretch=restretch(state.stretch, natural, model, state.prices),
         status=status.astype(jnp.int32),
     )
-    try_it = lambda: _try(form, state, model, trial, limits.tol)
+    try_it = lambda: _try(form, state, model, trial)
     return lax.cond(evaluates & (status == RUNNING), try_it, lambda: state)
 
 
@@ -165,29 +158,7 @@ def _solve_models(form: StandardForm, state: State) -> tuple[State, Model, Step]
     return state, model, trust
 
 
-def _verdict(
-    _: tuple[Array, Array], form: StandardForm, state: State, model: Model, trust: Step, tol: Array
-) -> tuple[Array, Array]:
-    """The status at the final radius, and a variable that cannot be resolved."""
-    centre, radius, y = state.simplex.centre, state.region.radius, state.multipliers.y
-    feasible, stationary = termination.judge(form, model, centre, y, state.variation, radius, tol)
-    stuck = termination.is_stuck(form, model, centre, trust, state.prices, tol**0.5 * radius)
-    allowed = termination.allowance(form, model, tol)
-    hopeless = stuck & ~termination.is_feasible(form, model, state.best, allowed)
-    status = jnp.where(
-        feasible,
-        jnp.where(stationary, Status.OPTIMAL, Status.STALLED),
-        jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED),
-    )
-    rises = (state.simplex.table - centre.values) @ jnp.append(1, -y)
-    spread = largest(jnp.where(form.upper > form.lower, rises, 0))
-    suspect = state.scales.unresolved(centre.x, centre.values[0], spread)
-    # Models that rest on made-up values prove nothing.
-    is_void = state.simplex.made_up.any() | (feasible & (suspect >= 0))
-    return jnp.where(is_void, Status.STALLED, status).astype(jnp.int32), suspect
-
-
-def _try(form: StandardForm, state: State, model: Model, trial: _Trial, tol: Array) -> State:
+def _try(form: StandardForm, state: State, model: Model, trial: _Trial) -> State:
     centre = state.simplex.centre
     x = form.clip(centre.x + trial.d * model.sizes)
     x = jnp.where(trial.d <= model.room[0], form.lower, x)  # exactly, despite rounding
@@ -205,7 +176,7 @@ def _try(form: StandardForm, state: State, model: Model, trial: _Trial, tol: Arr
     region = state.region.after_step(largest(d), ratio, corrected, trial.acceptable)
     state = state._replace(
         region=choose(trial.mends, state.region, region),
-        best=termination.better(form, state.best, found, termination.allowance(form, model, tol)),
+        best=termination.better(form, state.best, found, termination.allowance(form, model)),
         iterations=state.iterations + 1,
         evaluations=state.evaluations + 1,
     )
@@ -260,8 +231,8 @@ def progress(form: StandardForm, state: State) -> Progress:
 
 
 def finish(form: StandardForm, state: State) -> Solution:
-    # At a success the centre has the least merit, so a lower f can only come with a violation.
-    x, values = choose(state.status == Status.OPTIMAL, state.simplex.centre, state.best)
+    # At the end the centre has the least merit, so a lower f can only come with a violation.
+    x, values = choose(state.status >= min(Claim), state.simplex.centre, state.best)
     return Solution(
         x=x,
         f=values[0],
@@ -273,6 +244,6 @@ def finish(form: StandardForm, state: State) -> Solution:
         iterations=state.iterations,
         evaluations=state.evaluations,
         culprit=find_culprit(values[0], values[1:]),
-        suspect=jnp.where(state.status == Status.STALLED, state.suspect, NO_CULPRIT),
+        suspect=jnp.int32(NO_CULPRIT),
         size=jnp.hstack([state.scales.sizes(form, x), state.rows, state.scales.level(values[0])]),
     )

@@ -21,7 +21,7 @@ class COBYLA(DerivativeFree):
 
     Args:
         tol: The final radius, relative to each variable's size, and the largest violation of a
-            success. By default 1e-6, or 3e-4 in float32. Raise it for noisy functions.
+            success. By default 1e-6. Raise it for noisy functions.
         initial_step: The first change in every variable, in its own units. By default each
             variable moves by half of its starting value, or by a step that is found by trial.
         max_iterations: When to give up. After the first simplex, each iteration is one

@@ -1,21 +1,16 @@
-"""What kind of point the centre is. A radius that has shrunk to its end proves nothing alone."""
+"""The final radius, the best point, and the multipliers that go with them to the verdict."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.cobyla import merit
-from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
-from nlpkit._methods.cobyla.subproblem import Step
+from nlpkit._methods.cobyla.simplex import Model, Point
 from nlpkit._methods.derivative_free import Limits, resolution
-from nlpkit._methods.judge import kkt
-from nlpkit._methods.judge.sizes import Sizes
-from nlpkit._methods.judge.tolerances import Tolerances
+from nlpkit._methods.scaling import Sizes
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest
-
-_WORST_VIOLATION = 1e-4  # of a success, however coarse the final radius
+from nlpkit._verdict.tolerances import Tolerances
 
 
 class Multipliers(NamedTuple):
@@ -65,17 +60,10 @@ def _rounding(model: Model, y: Array) -> Array:
     return model.rounding @ jnp.abs(jnp.append(1, y))
 
 
-def variation(simplex: Simplex, model: Model) -> Array:
-    """For f and each row, a curvature that would account for all its change over the simplex."""
-    lengths = (model.edges**2).sum(axis=1, keepdims=True)
-    rises = jnp.abs(simplex.table - simplex.centre.values)
-    return jnp.where(lengths > 0, 2 * rises / lengths, 0).max(axis=0)
-
-
-def allowance(form: StandardForm, model: Model, tol: Array) -> Array:
+def allowance(form: StandardForm, model: Model) -> Array:
     """The violation that each row may keep."""
-    ceiling = Tolerances.of(form).ceiling
-    return jnp.minimum(tol, _WORST_VIOLATION) * jnp.minimum(ceiling, model.slopes)
+    tolerances = Tolerances.of_simplex(form)
+    return tolerances.violation * jnp.minimum(tolerances.ceiling, model.slopes)
 
 
 def is_feasible(form: StandardForm, model: Model, point: Point, allowed: Array) -> Array:
@@ -91,57 +79,3 @@ def better(form: StandardForm, old: Point, new: Point, allowed: Array | float) -
     was, now = excess(old.values[1:]), excess(new.values[1:])
     wins = (now < was) | ((now == was) & (new.values[0] < old.values[0]))
     return choose(wins & jnp.isfinite(new.values).all(), new, old)
-
-
-def judge(
-    form: StandardForm,
-    model: Model,
-    centre: Point,
-    y: Array,
-    scales: Array,
-    radius: Array,
-    tol: Array,
-) -> tuple[Array, Array]:
-    """Whether the models show the centre to be feasible, and stationary, at the final radius.
-
-    `scales` is the least `variation` seen at any rho. At a minimum of smooth functions the residual
-    falls in proportion to the radius. One that has not even fallen by the square root marks a kink,
-    or noise.
-    """
-    # Where a row's gradient vanishes, its model's slope is only an artefact of the simplex.
-    y = jnp.where(model.slopes > jnp.minimum(10 * radius, 0.01) * scales[1:], y, 0)
-    x, size, slopes = centre.x, model.sizes, jnp.abs(model.jacobian)
-    slope = jnp.maximum(scales[0], largest(model.gradient))
-    noise = jnp.minimum(_rounding(model, y) / radius, 0.05 * slope)
-    evidence = kkt.Evidence(
-        x=x,
-        size=size,
-        f=centre.values[0],
-        r=centre.values[1:],
-        y=y,
-        gradient=model.gradient / size,
-        residual=(model.gradient - y @ model.jacobian) / size,
-        pull=jnp.zeros_like(x),
-        rows=model.slopes,
-        spans=slopes @ jnp.abs(x / size),
-        units=model.slopes,
-        bends=kkt.Bends(slope / size, jnp.zeros_like(x), slope / size / size),
-        hidden=jnp.zeros_like(centre.values),
-        doubt=noise / size,
-    )
-    violation = jnp.minimum(tol, _WORST_VIOLATION)
-    given = Tolerances.of(form)._replace(optimality=tol**0.5, violation=violation)
-    errors = kkt.measure(form, evidence, given._replace(ceiling=jnp.full_like(tol, jnp.inf)))
-    return is_feasible(
-        form, model, centre, allowance(form, model, tol)
-    ), errors.loosely <= given.optimality
-
-
-def is_stuck(
-    form: StandardForm, model: Model, point: Point, step: Step, prices: Array, reach: Array
-) -> Array:
-    """Whether the best step lowers the violation by less than a step of length `reach` should."""
-    violations = form.violations(point.values[1:])
-    stake = prices @ jnp.where(violations > 0, violations + model.slopes, 0)
-    relief = merit.relief(form, prices, point.values, model.change(step.d))
-    return ~step.consistent & (relief <= reach * stake)

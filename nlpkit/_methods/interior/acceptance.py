@@ -19,7 +19,7 @@ _TINY = 10.0  # in epsilons; a shorter step is taken without a test (section 3.9
 _MOST_BARRED = 5  # searches in a row, before the filter is emptied (section 3.2)
 
 
-class Verdict(NamedTuple):
+class Outcome(NamedTuple):
     accepted: Array
     descends: Array  # it is good by its objective alone, so the filter need not grow
     barred: Array  # only the filter spoke against it
@@ -55,7 +55,7 @@ class Standard(NamedTuple):
         rounding = form.rounding * terms
         return cls(box, state, restoring, violation, objective, slope, switch, rounding, is_tiny)
 
-    def judge(self, point: Iterate, length: Array) -> Verdict:
+    def judge(self, point: Iterate, length: Array) -> Outcome:
         violation, objective = self.box.violation(point), _objective(self.box, self.state, point)
         rise, switches = objective - self.objective - self.rounding, length > self.switch
         descends = rise <= _ARMIJO * length * self.slope
@@ -66,7 +66,7 @@ class Standard(NamedTuple):
         is_allowed = self.restoring | self.state.filter.allows(violation, objective - self.rounding)
         finite = jnp.isfinite(violation + objective + point.f)
         accepted = finite & (self.is_tiny | (is_good & is_allowed))
-        return Verdict(accepted, switches & descends, finite & is_good & ~is_allowed)
+        return Outcome(accepted, switches & descends, finite & is_good & ~is_allowed)
 
     def shortest(self) -> Array:
         """The length below which no point is likely to be accepted (23)."""
@@ -76,9 +76,9 @@ class Standard(NamedTuple):
         length = _SAFETY * where(is_slight, jnp.fmin(length, self.switch), length)
         return jnp.maximum(where(self.restoring, 0, length), jnp.finfo(length.dtype).eps)
 
-    def filter_after(self, verdict: Verdict, was_barred: Array) -> Filter:
+    def filter_after(self, outcome: Outcome, was_barred: Array) -> Filter:
         before = self.state.filter
-        grows = ~self.restoring & ~(verdict.accepted & verdict.descends) & ~self.is_tiny
+        grows = ~self.restoring & ~(outcome.accepted & outcome.descends) & ~self.is_tiny
         after = choose(grows, before.with_entry(self.violation, self.objective), before)
         after = after._replace(barred=where(was_barred, before.barred + 1, 0))
         return choose(after.barred >= _MOST_BARRED, after.emptied(), after)

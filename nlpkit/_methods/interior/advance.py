@@ -8,9 +8,9 @@ from nlpkit._methods.interior.acceptance import Standard
 from nlpkit._methods.interior.barrier import Box, Direction
 from nlpkit._methods.interior.line_search import search
 from nlpkit._methods.interior.newton import Newton, System, newton
-from nlpkit._methods.interior.optimality import Assessment
 from nlpkit._methods.interior.schedule import lower_mu
 from nlpkit._methods.interior.state import Phase, State
+from nlpkit._methods.interior.stopping import Assessment
 from nlpkit._model.form import Expansion, StandardForm
 from nlpkit._runtime.control import choose, largest, rarely, where
 
@@ -23,7 +23,7 @@ _FAILURE = 3  # a search that fails counts as this many idle passes
 
 
 def advance(form: StandardForm, box: Box, state: State, at: Expansion, found: Assessment) -> State:
-    state = lower_mu(form, box, state, at, found)
+    state = lower_mu(box, state, found)
     step = newton(form, box, _system(form, box, state, at), state.shifts, state.mu)
     return lax.cond(
         state.phase == Phase.ESTIMATING,
@@ -67,12 +67,12 @@ def _move(
     standard = Standard.of(form, box, state, at, step.direction)
     end = search(form, box, start, step, share, standard)
 
-    accepted = end.verdict.accepted
+    accepted = end.outcome.accepted
     z = box.next_z(start, end.direction.v, end.point.gaps, state.mu * box.unit, share)
     point = end.point._replace(y=start.y + end.length * end.direction.y, z=z)
     # Restoration has nothing to offer where it has just failed, or there is no violation.
     is_hopeless = ~accepted & (restoring | found.feasible | (standard.violation == 0))
-    kept = standard.filter_after(end.verdict, end.was_barred)
+    kept = standard.filter_after(end.outcome, end.was_barred)
     state = state._replace(
         point=choose(accepted, point, start),
         filter=choose(is_hopeless & ~restoring, kept.emptied(), kept),

@@ -49,6 +49,7 @@ class Box(NamedTuple):
     is_fixed: Array
     sizes: Array
     unit: Array  # of the objective
+    n: int
 
     @classmethod
     def of(cls, form: StandardForm, scales: Scales) -> "Box":
@@ -58,7 +59,12 @@ class Box(NamedTuple):
         )
         limits, is_fixed = jnp.stack([lower, upper]), ~(lower < upper)
         is_limit = (abs(limits) / scales.sizes < _FAR) & ~is_fixed & ~scales.pinned
-        return cls(limits, is_limit, is_fixed, scales.sizes, scales.objective)
+        return cls(limits, is_limit, is_fixed, scales.sizes, scales.objective, form.n)
+
+    @property
+    def rows(self) -> Array:
+        """Their sizes."""
+        return self.sizes[self.n :] if len(self.sizes) > self.n else jnp.zeros(0, self.sizes.dtype)
 
     def clip(self, v: Array) -> Array:
         return jnp.minimum(jnp.maximum(v, self.limits[0]), self.limits[1])

@@ -4,37 +4,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._graph.rounding import pattern
+from nlpkit._methods.divergence import horizon
 from nlpkit._methods.interior.barrier import INWARDS, Box
 from nlpkit._methods.interior.filter import Filter
 from nlpkit._methods.interior.newton import Shifts
 from nlpkit._methods.interior.scaling import measure_scales
 from nlpkit._methods.interior.state import Phase, State
-from nlpkit._methods.judge.divergence import horizon
 from nlpkit._model.form import Expansion, StandardForm
 from nlpkit._runtime.control import largest, where
 
 _FIRST_MU, _LOAD = 0.1, 3e-4
 _MARGIN = 0.01  # of a variable's size, or of the room between its limits
-_NUDGE = 0.03  # in sizes
 _WARMEST, _COOLEST = 1e-9, 1e-4  # the first mu of a warm start
-
-
-def is_warm(state: State) -> Array:
-    return largest(state.point.z) > 0
 
 
 def calibrate(form: StandardForm, state: State, at: Expansion) -> State:
     x, (from_below, from_above) = state.point.v[: form.n], state.point.z[:, : form.n] > 0
     # What the last barrier left between a variable and the bound that holds it is no size.
     x = jnp.where((from_below & (form.lower == 0)) | (from_above & (form.upper == 0)), 0, x)
-    scales, sizes = measure_scales(form, x, at)
+    scales = measure_scales(form, x, at)
     return state._replace(
         scales=scales,
-        sizes=sizes,
         origin=x,
-        height=abs(at.f),
-        first=where(state.first < jnp.inf, state.first, jnp.maximum(abs(x), sizes.floor)),
         horizon=jnp.minimum(
             state.horizon, horizon(form, jnp.maximum(abs(x), scales.sizes[: form.n]), at.r)
         ),
@@ -43,16 +34,16 @@ def calibrate(form: StandardForm, state: State, at: Expansion) -> State:
 
 def enter(form: StandardForm, state: State, error: Array) -> State:
     """A warm start keeps its multipliers, and stays near its limits if its `error` is small."""
-    n, point, warm = form.n, state.point, is_warm(state)
+    n, point, warm = form.n, state.point, largest(state.point.z) > 0
     box = Box.of(form, state.scales)
     eps = float(jnp.finfo(error.dtype).eps)
     # The rows give by the root of epsilon times mu, under a load of mu for each limit.
     limits = box.is_limit.sum(dtype=error.dtype)
     cold = jnp.minimum(_FIRST_MU, _LOAD / eps**0.5 / limits) if form.m else _FIRST_MU
-    mu = where(warm, jnp.fmin(jnp.maximum(error**2, max(_WARMEST, eps)), _COOLEST), cold)
+    mu = where(warm, jnp.fmin(jnp.maximum(error**2, _WARMEST), _COOLEST), cold)
 
     room = box.limits[1] - box.limits[0]
-    room = jnp.minimum(room, jnp.pad(state.sizes.cap, (0, form.m), constant_values=jnp.inf))
+    room = jnp.minimum(room, jnp.pad(state.scales.cap, (0, form.m), constant_values=jnp.inf))
     margin = _MARGIN * jnp.minimum(jnp.maximum(box.sizes, abs(box.limits)), room)
     snug = jnp.minimum(mu * box.unit / point.z, jnp.sqrt(mu) * box.sizes)
     margin = jnp.where(box.is_limit, jnp.where(warm, jnp.minimum(margin, snug), margin), 0)
@@ -76,17 +67,14 @@ def enter(form: StandardForm, state: State, error: Array) -> State:
     )
 
 
-def restart(box: Box, state: State, nudged: Array) -> State:
-    """A cold start from here, or from a point nearby: first on one side, and then on the other."""
+def rescaled(state: State) -> State:
+    """A cold start from here, for a solve that has outgrown its scales."""
     point = state.point
-    side = jnp.where(nudged, 1 - 2 * (state.nudges % 2), 0).astype(point.v.dtype)
-    v = box.clip(point.v + side * _NUDGE * box.sizes * pattern(point.v, 0))
     return state._replace(
-        point=point._replace(v=v, y=jnp.zeros_like(point.y), z=jnp.zeros_like(point.z)),
+        point=point._replace(y=jnp.zeros_like(point.y), z=jnp.zeros_like(point.z)),
         phase=jnp.int32(Phase.ENTERING),
         idle=jnp.int32(0),
-        least_error=jnp.full_like(state.least_error, jnp.inf),
-        nudges=state.nudges + nudged,
+        least_errors=jnp.full_like(state.least_errors, jnp.inf),
         iterations=state.iterations + 1,
         evaluations=state.evaluations + 1,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.interior.acceptance import Standard, Verdict
+from nlpkit._methods.interior.acceptance import Outcome, Standard
 from nlpkit._methods.interior.barrier import Box, Direction, Iterate
 from nlpkit._methods.interior.newton import Newton
 from nlpkit._model.form import StandardForm
@@ -23,7 +23,7 @@ class Search(NamedTuple):
     length: Array
     kept: Array  # the share of the longest step that the limits allow
     violation: Array
-    verdict: Verdict
+    outcome: Outcome
     was_barred: Array  # the last point that was turned down
     trials: Array
     corrects: Array  # or else it halves the step
@@ -52,22 +52,22 @@ def search(
         )
         s = rarely(s.corrects, correct, s) if form.m else s
         point = box.moved(form, start, s.length * s.direction.v)
-        verdict, left = standard.judge(point, kept * longest), box.violation(point)
+        outcome, left = standard.judge(point, kept * longest), box.violation(point)
         helps = s.corrects & (left <= _WORTH_CORRECTING * s.violation)
         corrects = jnp.where(is_first, left >= s.violation, helps) & (s.trials < _MOST_CORRECTIONS)
         return s._replace(
             point=point,
             kept=kept,
             violation=left,
-            verdict=verdict,
-            was_barred=jnp.where(verdict.accepted, s.was_barred, verdict.barred),
+            outcome=outcome,
+            was_barred=jnp.where(outcome.accepted, s.was_barred, outcome.barred),
             trials=s.trials + 1,
             corrects=corrects & ~standard.restoring & jnp.isfinite(left) & (left > 0),
         )
 
     def goes_on(s: Search) -> Array:
         has_room = (s.trials == 0) | s.corrects | (s.kept * longest / 2 >= shortest)
-        return newton.is_found & ~s.verdict.accepted & has_room
+        return newton.is_found & ~s.outcome.accepted & has_room
 
     no = jnp.bool(False)
     first = Search(
@@ -76,7 +76,7 @@ def search(
         length=longest,
         kept=jnp.ones_like(longest),
         violation=standard.violation,
-        verdict=Verdict(no, no, no),
+        outcome=Outcome(no, no, no),
         was_barred=no,
         trials=jnp.int32(0),
         corrects=no,

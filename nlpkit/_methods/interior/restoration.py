@@ -46,6 +46,7 @@ def _begin(box: Box, state: State) -> State:
         point=point._replace(z=z),
         phase=jnp.int32(Phase.RESTORING),
         mu=mu,
+        least_errors=state.least_errors.at[1].set(jnp.inf),
         restoration=Restoration(state.mu, abs(defects).sum(), weight),
     )
 

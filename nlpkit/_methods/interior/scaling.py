@@ -12,23 +12,24 @@ from jax import Array
 
 from nlpkit._linalg.ldl import multiply
 from nlpkit._linalg.native import add_at, gather
-from nlpkit._methods.judge.sizes import Sizes, Slopes, floors, guessed, inherited, widths
+from nlpkit._methods.scaling import Sizes, Slopes, floors, guessed, inherited
 from nlpkit._model.form import Expansion, StandardForm
 from nlpkit._runtime.control import largest
 
 # A function changes by at most the first of these over one variable's size (section 3.8), and by
 # at least the second over all of them, in units of its own size.
 _STEEPEST, _FLATTEST = 100.0, 0.1
+_DOUBT = 100.0  # the factor by which a start may mislead about a size
 
 
 class Scales(NamedTuple):
     sizes: Array  # of the variables, and then of the rows
     objective: Array
+    cap: Array  # the most that each variable's size can be
     pinned: Array  # the entries of v that get no barrier
 
 
-def measure_scales(form: StandardForm, x: Array, at: Expansion) -> tuple[Scales, Sizes]:
-    """And the variables' sizes as the judge takes them."""
+def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     n, plan = form.n, form.sparse.plan
     finite = lambda a: jnp.where(jnp.isfinite(a), a, 0)
     signed = finite(jnp.concatenate([jnp.zeros_like(at.hessian), at.jacobian]))
@@ -47,14 +48,14 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> tuple[Scales,
     floor = guessed(inherited(floors(form, x, slopes.reach(magnitudes)), slopes, magnitudes))
 
     # A slope that is nearly zero makes any variable look large, so only its value may show that.
-    most = jnp.minimum(floor * _doubt(x), widths(form))
+    most = jnp.minimum(floor * _DOUBT, form.widths)
     whole = jnp.minimum(jnp.maximum(abs(x), 1), most)
     rows = times(entries, of_x(whole))[n:]
     distance = largest(jnp.where(rows > 0, form.violations(finite(at.r)) / rows, 0))
-    known = Sizes(jnp.minimum(floor, _unless_near_one(whole)), widths(form))
+    known = Sizes(jnp.minimum(floor, _unless_near_one(whole)), form.widths)
     known = known.learnt(form, x, gradient, _stiffness(form, at), distance, abs(finite(at.f)))
     sizes = jnp.minimum(
-        _unless_near_one(whole), jnp.where(known.cap < widths(form), known.cap, jnp.inf)
+        _unless_near_one(whole), jnp.where(known.cap < form.widths, known.cap, jnp.inf)
     )
 
     free = jnp.where(form.lower < form.upper, sizes, 0)
@@ -62,7 +63,7 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> tuple[Scales,
     steepest = jnp.sqrt(times(entries**2, of_x(free**2)))[n:]
     rows = _nearest_to_one(steepest, changes[n:] + form.distances(at.r))
     objective = _nearest_to_one(largest(gradient * free), ((gradient + changes[:n]) * free).sum())
-    return Scales(jnp.concatenate([sizes, rows]), objective, _pinned(form, x, at)), known
+    return Scales(jnp.concatenate([sizes, rows]), objective, known.cap, _pinned(form, x, at))
 
 
 def _stiffness(form: StandardForm, at: Expansion) -> Array:
@@ -97,19 +98,10 @@ def _pinned(form: StandardForm, x: Array, at: Expansion) -> Array:
     )
 
 
-def _doubt(x: Array) -> float:
-    """The factor by which a start may mislead about a size, as far as the precision can afford it.
-
-    A size may come out too large by its square. The rows give in proportion, and in float32 they
-    give so much already that they would then not be met.
-    """
-    return 100.0 if x.dtype == jnp.float64 else 10.0
-
-
 def _unless_near_one(size: Array) -> Array:
     """1 within a factor of the doubt, the size itself beyond its square, and a blend between."""
     decades = jnp.log(size)
-    return jnp.exp(decades * jnp.clip(abs(decades) / jnp.log(_doubt(size)) - 1, 0, 1))
+    return jnp.exp(decades * jnp.clip(abs(decades) / jnp.log(_DOUBT) - 1, 0, 1))
 
 
 def _nearest_to_one(steepest: Array, total: Array) -> Array:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Start
+from nlpkit._methods.best import Point
+from nlpkit._methods.interface import Progress, Start
 from nlpkit._methods.interior.barrier import Iterate
 from nlpkit._methods.interior.filter import Filter
 from nlpkit._methods.interior.newton import Shifts
 from nlpkit._methods.interior.scaling import Scales
-from nlpkit._methods.judge.best import Point
-from nlpkit._methods.judge.sizes import Sizes
 from nlpkit._model.form import StandardForm
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING
 
 
 class Phase(enum.IntEnum):
@@ -36,10 +36,8 @@ class Restoration(NamedTuple):
 class State(NamedTuple):
     point: Iterate
     scales: Scales
-    sizes: Sizes  # as they were measured for the judge
-    origin: Array  # where
-    height: Array  # the objective's magnitude there
-    first: Array  # each variable's size at the start
+    origin: Array  # where they were measured
+    depth: Array  # the share of the usual final barrier that is aimed for
     horizon: Array  # for each variable; beyond it the problem is unbounded
     phase: Array
     mu: Array  # the barrier's weight, in units of `scales.objective`
@@ -47,9 +45,7 @@ class State(NamedTuple):
     shifts: Shifts
     restoration: Restoration
     idle: Array  # passes in a row that have made no headway
-    least_error: Array
-    gain: Array  # in the objective, by the last step
-    nudges: Array
+    least_errors: Array  # the optimality error, and the violation in restoration
     best: Point
     latest: Progress
     status: Array
@@ -57,16 +53,12 @@ class State(NamedTuple):
     evaluations: Array
     culprit: Array
 
-    def size_at(self, x: Array) -> Array:
-        """No length that a variable has travelled is an offset."""
-        return self.sizes._replace(cap=jnp.maximum(self.sizes.cap, abs(x - self.origin))).at(x)
-
     def estimating(self) -> "State":
         point = self.point._replace(y=jnp.zeros_like(self.point.y))
         return self._replace(point=point, phase=jnp.int32(Phase.ESTIMATING))
 
 
-def first_state(form: StandardForm, start: Start) -> State:
+def first_state(form: StandardForm, start: Start, depth: float) -> State:
     x, y, z = start
     zero, nan, none = jnp.zeros((), x.dtype), jnp.full((), jnp.nan, x.dtype), jnp.int32(0)
     pull = jnp.concatenate([z, y])
@@ -74,11 +66,9 @@ def first_state(form: StandardForm, start: Start) -> State:
     point = Iterate(jnp.concatenate([x, 0 * y]), jnp.ones_like(pulls), y, pulls, nan, y + nan, zero)
     return State(
         point,
-        Scales(jnp.ones_like(pull), zero + 1, jnp.zeros(len(pull), bool)),
-        sizes=Sizes.unknown(form, x),
+        Scales(jnp.ones_like(pull), zero + 1, form.widths, jnp.zeros(len(pull), bool)),
         origin=x,
-        height=zero,
-        first=jnp.full_like(x, jnp.inf),
+        depth=zero + depth,
         horizon=jnp.full_like(x, jnp.inf),
         phase=jnp.int32(Phase.ENTERING),
         mu=zero,
@@ -86,9 +76,7 @@ def first_state(form: StandardForm, start: Start) -> State:
         shifts=Shifts.none(x.dtype),
         restoration=Restoration(zero, zero, zero),
         idle=none,
-        gain=zero,
-        least_error=zero + jnp.inf,
-        nudges=none,
+        least_errors=jnp.full(2, jnp.inf, x.dtype),
         best=Point.blank(x, jnp.zeros_like(y)),
         latest=Progress(none, x, nan, nan, nan, none),
         status=jnp.int32(RUNNING),

@@ -11,7 +11,6 @@ from nlpkit._runtime.control import dot, largest, rarely, where
 
 _TOO_SMALL = 30.0  # how many of its sizes a variable may have to move, before that is checked
 _STRAIGHT = 1e-3  # the departure from the tangent, beside the change
-_FAR = (-1.0, 30.0)  # in sizes
 
 
 def with_linear_floors(form: StandardForm, state: State, at: FitLinearization) -> State:
@@ -25,26 +24,13 @@ def with_linear_floors(form: StandardForm, state: State, at: FitLinearization) -
     return rarely(is_due, _raised, state, form, at, where(is_small, reach, 0))
 
 
-def respond(form: StandardForm, x: Array, size: Array, residuals: Array) -> tuple[Array, int]:
-    """Whether a long step in each variable changes the residuals, and the evaluations for that."""
-    outwards = where(x < 0, -size, size)
-    found = _along(form, x, form.clip(x + np.array(_FAR, x.dtype)[:, None] * outwards))
-    change = jnp.abs(found - residuals)
-    return (change > form.eps**0.5 * jnp.abs(residuals)).any(axis=(0, 2)), len(_FAR) * form.n
-
-
 def _raised(state: State, form: StandardForm, at: FitLinearization, reach: Array) -> State:
     ends = form.clip(state.x - jnp.sign(dot(at.columns, at.residuals)) * reach)
     change = (ends - state.x)[:, None] * at.columns
-    departure = _along(form, state.x, ends[None])[0] - at.residuals - change
+    points = jnp.where(np.eye(form.n, dtype=bool), ends, state.x)
+    departure = jax.vmap(form.fit.values)(points)[0] - at.residuals - change
     is_linear = largest(departure, axis=1) < _STRAIGHT * largest(change, axis=1)
     floor = jnp.maximum(state.scales.floor, where(is_linear, jnp.abs(ends - state.x), 0))
     return state._replace(
         scales=state.scales._replace(floor=floor), evaluations=state.evaluations + form.n
     )
-
-
-def _along(form: StandardForm, x: Array, ends: Array) -> Array:
-    """For each row of `ends`, the residuals with each variable in turn at its entry."""
-    points = jnp.where(np.eye(form.n, dtype=bool), ends[:, None], x).reshape(-1, form.n)
-    return jax.vmap(form.fit.values)(points)[0].reshape(*ends.shape, -1)

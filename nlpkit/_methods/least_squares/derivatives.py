@@ -1,7 +1,4 @@
-"""The residuals' derivatives: with steps that suit them if differenced, and mended if undefined.
-
-JAX's derivative may be NaN where the function is smooth, as that of (dose / k) ** n at no dose.
-"""
+"""The residuals' derivatives, with steps that suit them if they are differenced."""
 
 from typing import Any
 
@@ -10,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._model.differences import difference, second_differences
+from nlpkit._model import repair
 from nlpkit._model.form import FitLinearization, StandardForm
 from nlpkit._runtime.control import largest, on_mishap, where
 
@@ -28,7 +25,7 @@ def linearize(form: StandardForm, x: Array, size: Array) -> tuple[FitLinearizati
         return at, cost
     mends = ~jnp.isfinite(largest(at.columns) + largest(at.jacobian))
     mends &= jnp.isfinite(largest(at.residuals))
-    return on_mishap(mends, _mended, at, form, x, size), where(mends, cost + form.n, cost)
+    return on_mishap(mends, _mended, at, form, x, size), where(mends, cost + 2 * form.n, cost)
 
 
 def curvature(form: StandardForm, x: Array, size: Array, w: Array, y: Array) -> tuple[Array, Array]:
@@ -36,11 +33,7 @@ def curvature(form: StandardForm, x: Array, size: Array, w: Array, y: Array) -> 
     matrix, cost = form.fit.curvature(x, size, w, y), jnp.int32(form.n * (form.n + 1) + 1)
     if not form.has_hessian():
         return matrix, cost
-    if not form.is_fragile:
-        return matrix, 0 * cost
-    is_inside = (form.lower < x) & (x < form.upper)
-    mends = (jnp.isnan(matrix.diagonal()) & is_inside).any()
-    return on_mishap(mends, _differenced, matrix, form, x, size, w, y), where(mends, cost, 0)
+    return repair.second_derivatives(form, form.fit.values, x, size, w, y, matrix), 0 * cost
 
 
 def step_share(form: StandardForm) -> float:
@@ -97,21 +90,7 @@ def natural_sizes(form: StandardForm, x: Array, size: Array) -> tuple[Array, Arr
 
 
 def _mended(at: FitLinearization, form: StandardForm, x: Array, size: Array) -> FitLinearization:
-    stacked = lambda x: jnp.concatenate(form.fit.values(x))
-    value, bounds, p = jnp.append(at.residuals, at.r), (form.lower, form.upper), len(at.residuals)
-    found = difference(stacked, x, value, size, bounds, "forward", form.eps)
-    exact = jnp.vstack([at.columns.T, at.jacobian])
-    matrix = where(jnp.isfinite(exact), exact, found.jacobian)
-    return at._replace(
-        columns=matrix[:p].T,
-        jacobian=matrix[p:] if form.m else at.jacobian,
-        amplification=where(jnp.isfinite(exact).all(axis=0), 0, found.amplification),
-    )
-
-
-def _differenced(
-    matrix: Array, form: StandardForm, x: Array, size: Array, w: Array, y: Array
-) -> Array:
-    weighted = lambda x: jnp.append(w, -y) @ jnp.concatenate(form.fit.values(x))
-    found = second_differences(weighted, x, form.eps**0.25 * size, (form.lower, form.upper))
-    return where(jnp.isnan(matrix), found, matrix)
+    exact, p = jnp.vstack([at.columns.T, at.jacobian]), len(at.residuals)
+    matrix, amplification = repair.first_derivatives(form, form.fit.values, x, size, exact)
+    jacobian = matrix[p:] if form.m else at.jacobian
+    return at._replace(columns=matrix[:p].T, jacobian=jacobian, amplification=amplification)

@@ -4,69 +4,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._methods.interface import RUNNING, Progress, Status
-from nlpkit._methods.judge.best import Point
-from nlpkit._methods.judge.tolerances import Tolerances
-from nlpkit._methods.least_squares import axes, derivatives, optimality, second_order, strides
-from nlpkit._methods.least_squares.dead_ends import Finding, leave, to_zero
+from nlpkit._methods.best import Point
+from nlpkit._methods.interface import Progress, blame
+from nlpkit._methods.least_squares import axes, derivatives, second_order, stopping, strides
 from nlpkit._methods.least_squares.model import Here, build, norm
-from nlpkit._methods.least_squares.optimality import Noise
 from nlpkit._methods.least_squares.search import Step, search
 from nlpkit._methods.least_squares.state import State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, on_mishap, where
+from nlpkit._verdict.status import RUNNING, Claim, Status
 
 _FIRST_RADIUS = 0.1  # of the scaled variables. A bold first step is the likeliest to go astray.
 _CONTRACTS = 0.7  # a step that leaves more than this of the last one is no longer converging
-_SLOW_STEPS = 2  # of Newton's; more, and the Hessian may be on its way to singular
 _MARKEDLY = 0.99, 0.5  # the shares of the objective and of the violation that a marked fall leaves
 _PATIENCE = 30  # steps without one
 
 
-def step(form: StandardForm, state: State, has_kinks: bool) -> State:
+def step(form: StandardForm, state: State) -> State:
     state, here = _linearize(form, state)
     state, here = second_order.included(form, state, here)
-    noise = Noise.inferred(form, here)
-    noise = rarely(state.at_rest, optimality.measured, noise, form, state, here)
-    here = optimality.beyond_doubt(form, here, noise)
 
     # Test the point by the first proposal, and failing that, look for a better one.
-    is_zero, may_move = optimality.is_zero(form, state, here, noise), _may_move(form, state)
-    test = lambda proposal: optimality.passes(form, state, here, noise, is_zero, proposal)
-    radius = where(state.at_rest, jnp.inf, state.radius / here.frame.unit)
-    first, passes, taken = search(
-        form, here, radius, state.damping, state.sides, test, may_move & ~state.at_rest
-    )
-    state = second_order.reviewed(form, state, here, first, taken)
-
-    # Keep the best point. A first-order test with differences counts only once they are checked.
-    is_final = state.at_rest if form.linearize_cost else here.model.is_curved
-    is_strict = is_zero | (state.curvature.is_strict & (state.curvature.slow <= _SLOW_STEPS))
-    point = _point(form, state, here, noise, first, is_zero)
-    point = point._replace(
-        optimal=passes & is_strict & (is_final | is_zero),
-        infeasibility=where(passes, 0, point.infeasibility),
-    )
-    worst = largest(form.violations(here.at.r))
+    may_move = state.iterations < form.settings.iterations
+    test = lambda proposal: stopping.passes(form, here, proposal)
+    radius = state.radius / here.frame.unit
+    first, passes, taken = search(form, here, radius, state.damping, state.sides, test, may_move)
+    state = second_order.reviewed(state, here, taken)
+    point, worst = _point(form, state, here, first), largest(form.violations(here.at.r))
     latest = Progress(
         state.iterations, here.x, point.f**2 / 2, worst, point.optimality, state.evaluations
     )
-    margin = where(point.optimal, -form.rounding, Tolerances.of(form).optimality) * point.f
-    status = where(may_move, RUNNING, jnp.int32(Status.ITERATION_LIMIT))
-    state = state._replace(
-        best=choose(point.beats(state.best, margin), point, state.best),
-        latest=latest,
-        status=where(point.optimal, Status.OPTIMAL, status).astype(jnp.int32),
-    )
-
     state, is_stuck = _moved(form, state, here, point, taken)
-    is_vanishing = (state.x != 0) & (jnp.abs(state.x) <= form.eps**0.5 * point.size[: form.n])
-    state = rarely(taken.is_taken & is_vanishing.any(), to_zero, state, form, is_vanishing)
-    is_dead_end = ~point.optimal & ((may_move & is_stuck) | passes | ~here.is_finite)
-    found = Finding(point, first, passes, is_final, noise.is_blinding, has_kinks)
-    state = rarely(is_dead_end, leave, state, form, here, found)
+
+    # Where Gauss-Newton steps have stopped helping, Newton's are tried before giving up.
+    has_ended = passes | (is_stuck & may_move & here.model.is_curved)
+    status = where(may_move, RUNNING, jnp.int32(Status.ITERATION_LIMIT))
+    is_kept = point.beats(state.best) | (has_ended & (point.infeasibility == 0))
+    state = state._replace(
+        best=choose(is_kept, point, state.best),
+        latest=latest,
+        iterations=where(has_ended, latest.iteration, state.iterations),
+        status=where(has_ended, Claim.MINIMUM, status),
+    )
+    state = choose(is_stuck, second_order.wanted(state), state)
+    state = on_mishap(~here.is_finite, _undefined, state, here)
     return _with_patience(state) if form.m else state
+
+
+def _undefined(state: State, here: Here) -> State:
+    at = here.at
+    slopes = jnp.vstack([largest(at.columns, axis=1), at.jacobian])
+    culprit, suspect = blame(largest(at.residuals), at.r, slopes)
+    return state._replace(status=jnp.int32(Status.NOT_FINITE), culprit=culprit, suspect=suspect)
 
 
 def _with_patience(state: State) -> State:
@@ -77,10 +67,6 @@ def _with_patience(state: State) -> State:
     stalled = state._replace(status=jnp.int32(Status.STALLED), iterations=state.latest.iteration)
     state = choose((state.status == RUNNING) & (idle > _PATIENCE), stalled, state)
     return state._replace(mark=where(falls, now, state.mark), idle=idle)
-
-
-def _may_move(form: StandardForm, state: State) -> Array:
-    return state.iterations < form.settings.iterations
 
 
 def _linearize(form: StandardForm, state: State) -> tuple[State, Here]:
@@ -95,7 +81,6 @@ def _linearize(form: StandardForm, state: State) -> tuple[State, Here]:
     scales = scales._replace(
         floor=where(scales.floor < jnp.inf, scales.floor, reach),
         steepest=frame.steepest,
-        matters=scales.matters | (frame.norms > 0),
         misfit=jnp.fmax(scales.misfit, frame.norm),
         terms=where(jnp.isnan(scales.terms), largest(frame.terms), scales.terms),
     )
@@ -104,25 +89,22 @@ def _linearize(form: StandardForm, state: State) -> tuple[State, Here]:
     state = state._replace(
         scales=choose(here.is_finite, scales, state.scales),
         radius=where(jnp.isnan(state.radius), _FIRST_RADIUS * whole * frame.unit, state.radius),
-        evaluations=state.evaluations + cost + where(state.at_rest, optimality.PROBES, 0 * cost),
+        evaluations=state.evaluations + cost,
     )
     return state, here
 
 
-def _point(
-    form: StandardForm, state: State, here: Here, noise: Noise, first: Proposal, is_zero: Array
-) -> Point:
+def _point(form: StandardForm, state: State, here: Here, first: Proposal) -> Point:
     frame, size = here.frame, state.scales.guessed(form, here.x)
+    is_zero = stopping.is_zero(form, here)
     multipliers = where(is_zero, 0, first.multipliers * frame.unit)
     y, rows, infeasibility = state.y, here.at.r, jnp.zeros_like(frame.norm)
     if form.m:
         y = multipliers[: form.m] * (frame.unit / frame.weights)
         rows, violations = largest(here.at.jacobian * size, axis=1), form.violations(here.at.r)
-        is_met = violations <= optimality.allowed_violations(form, state, here, noise)
+        is_met = violations <= stopping.allowed_violations(form, here)
         infeasibility = where(is_met.all(), 0, largest(violations))
     is_on = (here.x == form.lower) | (here.x == form.upper)
-    blur = norm(noise.residuals / frame.unit) * frame.unit / frame.norm
-    offset = jnp.clip(optimality.offset(here, first) - where(state.at_rest, blur, 0), 0, 1)
     return Point(
         x=here.x,
         f=frame.norm,
@@ -130,9 +112,8 @@ def _point(
         y=y,
         z=where(is_on, multipliers[form.m :] * frame.scale, 0),
         size=jnp.concatenate([size, rows, state.scales.misfit[None] ** 2 / 2]),
-        optimality=where(is_zero, 0, offset),
+        optimality=where(is_zero, 0, jnp.fmin(stopping.offset(here, first), 1)),
         infeasibility=infeasibility,
-        optimal=jnp.bool(False),
     )
 
 
@@ -149,7 +130,7 @@ def _moved(
         x=where(taken.is_taken, taken.trial.x, here.x),
         y=where(jnp.isfinite(largest(point.y)), point.y, 0),
         sides=proposal.sides,
-        radius=where(state.at_rest, state.radius, taken.radius * unit),
+        radius=taken.radius * unit,
         damping=proposal.damping,
         length=where(taken.is_taken, length, state.length),
         iterations=state.iterations + taken.is_taken,

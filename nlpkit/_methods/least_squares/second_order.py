@@ -2,17 +2,16 @@
 
 It does where the last step gained little and that term was to blame, which is the idea of Dennis,
 Gay and Welsch (ACM Trans. Math. Softw. 7, 1981). It also does for the last steps of any fit, which
-are then quicker, and show whether the answer is a minimum.
+are then quicker.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.least_squares import derivatives, optimality, strides
+from nlpkit._methods.least_squares import derivatives, stopping, strides
 from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.search import Step
 from nlpkit._methods.least_squares.state import Curvature, State
-from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import rarely, where
 
@@ -42,10 +41,16 @@ def _computed(
     return where(jnp.isfinite(matrix), matrix, 0), kept[1] + cost
 
 
-def reviewed(form: StandardForm, state: State, here: Here, first: Proposal, taken: Step) -> State:
+def wanted(state: State) -> State:
+    """With the term in the next model, and a new radius for it."""
+    curvature = state.curvature._replace(is_wanted=jnp.bool(True), scale=0 * state.curvature.scale)
+    return state._replace(curvature=curvature, radius=state.radius * jnp.nan)
+
+
+def reviewed(state: State, here: Here, taken: Step) -> State:
     """What the next model is to be."""
     old, trial, proposal = state.curvature, taken.trial, taken.proposal
-    is_local = (proposal.damping == 0) & (optimality.offset(here, proposal) <= _LOCAL)
+    is_local = (proposal.damping == 0) & (stopping.offset(here, proposal) <= _LOCAL)
     is_slow = trial.gain <= _SLOW * (here.frame.norm / here.frame.unit) ** 2 / 2
     is_to_blame = abs(trial.second) > jnp.maximum(
         2 * abs(trial.higher), _TO_BLAME * taken.predicted
@@ -60,12 +65,5 @@ def reviewed(form: StandardForm, state: State, here: Here, first: Proposal, take
 
     shrinks = norm(proposal.step) * here.frame.unit <= _SUPERLINEAR * state.length
     is_kept = old.is_wanted & ((is_local & shrinks) | ~taken.is_taken)
-    slow = old.slow + (taken.is_taken & is_local & ~shrinks)
-    curvature = Curvature(
-        matrix=old.matrix,
-        scale=where(is_kept, here.frame.scale, 0),
-        is_wanted=is_wanted,
-        is_strict=where(state.at_rest, old.is_strict, optimality.is_strict(form, here, first)),
-        slow=where(old.is_wanted, slow, 0),
-    )
-    return state._replace(curvature=curvature)
+    scale = where(is_kept, here.frame.scale, 0)
+    return state._replace(curvature=Curvature(old.matrix, scale, is_wanted))

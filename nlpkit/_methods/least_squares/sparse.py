@@ -14,17 +14,18 @@ from jax import Array, lax
 
 from nlpkit._linalg import ldl, refinement
 from nlpkit._linalg.native import gather
-from nlpkit._methods.interface import Solution, Status
+from nlpkit._methods.interface import Solution
 from nlpkit._methods.interior.method import Fitted
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest
+from nlpkit._verdict.status import Claim
 
 _MOST_STEPS = 50
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finishing(Fitted):
-    def _finish(self, form: StandardForm, state: Any) -> Solution:
+    def _proposal(self, form: StandardForm, state: Any) -> Solution:
         def step(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
             found, _, count = carry
             x = form.clip(found.x + _newton(form, found))
@@ -34,17 +35,25 @@ class Finishing(Fitted):
             found = choose(gains, found._replace(x=x, f=f, r=r), found)
             return found._replace(evaluations=found.evaluations + 1), gains, count + 1
 
-        found = super()._finish(form, state)
-        first = found, found.status == Status.OPTIMAL, jnp.int32(0)
+        found = self._finish(form, state)
+        first = found, found.status == Claim.MINIMUM, jnp.int32(0)
         return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_STEPS), step, first)[0]
 
 
 def _newton(form: StandardForm, found: Solution) -> Array:
-    """With the limits that have multipliers held. At a root, the rows' curvature has no weight."""
+    """With the limits held whose multipliers exceed their slacks.
+
+    At a root, the rows' curvature has no weight.
+    """
     x, plan = found.x, form.sparse.plan
     at = form.sparse.expand(x, jnp.ones((), x.dtype), jnp.zeros_like(found.y))
-    is_free = (form.lower < x) & (x < form.upper) & (found.z == 0)
-    counts = jnp.concatenate([is_free, (found.y != 0) | (form.lo == form.hi)])
+    slacks = jnp.concatenate([jnp.minimum(x - form.lower, form.upper - x), form.distances(at.r)])
+    sizes, pulls = found.size[:-1], jnp.concatenate([found.z, found.y])
+    holds = abs(pulls) * sizes / found.size[-1] >= slacks / sizes
+    is_limited = jnp.isfinite(form.lo) | jnp.isfinite(form.hi)
+    counts = jnp.concatenate(
+        [~holds[: form.n], holds[form.n :] & is_limited | (form.lo == form.hi)]
+    )
     entries = jnp.concatenate([at.hessian, at.jacobian])
     entries = jnp.where(gather(counts, plan.rows) & gather(counts, plan.columns), entries, 0)
     diagonal = jnp.where(counts, 0, np.repeat([1, -1], [form.n, form.m])).astype(x.dtype)

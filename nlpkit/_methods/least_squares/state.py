@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Start
-from nlpkit._methods.judge.best import Point
-from nlpkit._methods.judge.sizes import widths
+from nlpkit._methods.best import Point
+from nlpkit._methods.interface import Progress, Start
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import where
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING
 
 
 class Scales(NamedTuple):
@@ -17,12 +17,11 @@ class Scales(NamedTuple):
 
     floor: Array  # of each variable's size; infinite while nothing is known of it
     steepest: Array  # the most that each column's norm has been, since it was last measured afresh
-    matters: Array  # whether a column has ever been anything but zero
     misfit: Array  # the most that the residuals' norm has been
     terms: Array  # the norm of their terms at the start
 
     def size(self, form: StandardForm, x: Array) -> Array:
-        return jnp.minimum(jnp.maximum(jnp.abs(x), self.floor), widths(form))
+        return jnp.minimum(jnp.maximum(jnp.abs(x), self.floor), form.widths)
 
     def guessed(self, form: StandardForm, x: Array) -> Array:
         """Where nothing gives a scale, the user's unit is as good as any."""
@@ -35,8 +34,6 @@ class Curvature(NamedTuple):
     matrix: Array
     scale: Array  # of the variables in it, or zero if it is to be computed anew
     is_wanted: Array
-    is_strict: Array  # whether it showed the model's minimum to be a strict one
-    slow: Array  # Newton steps that hardly shrank, as where the Hessian is singular
 
 
 class Strides(NamedTuple):
@@ -59,9 +56,6 @@ class State(NamedTuple):
     curvature: Curvature
     strides: Strides | None
 
-    at_rest: Array  # whether steps have stopped helping, so that x is judged by its rounding
-    nudged: Array  # the least misfit from which a nudge was tried
-    refreshed: Array  # and at which the scales were measured afresh
     mark: Array  # the objective and the violation, when either last fell markedly
     idle: Array  # steps since then
 
@@ -78,7 +72,7 @@ def first_state(form: StandardForm, start: Start) -> State:
     x, count, none, no = start.x, jnp.int32(0), jnp.int32(NO_CULPRIT), jnp.bool(False)
     zero, inf, nan = (jnp.asarray(value, x.dtype) for value in (0, jnp.inf, jnp.nan))
     zeros, floor = jnp.zeros_like(x), where(x == 0, jnp.inf, jnp.abs(x))
-    scales = Scales(floor, zeros, zeros > 0, zero, nan)
+    scales = Scales(floor, zeros, zero, nan)
     strides = Strides(scales.guessed(form, x), zeros + inf, zeros, ~no)
     return State(
         x=x,
@@ -88,11 +82,8 @@ def first_state(form: StandardForm, start: Start) -> State:
         damping=zero,
         length=inf,
         scales=scales,
-        curvature=Curvature(jnp.zeros((form.n, form.n), x.dtype), zeros, no, no, count),
+        curvature=Curvature(jnp.zeros((form.n, form.n), x.dtype), zeros, no),
         strides=strides if form.linearize_cost else None,
-        at_rest=no,
-        nudged=inf,
-        refreshed=inf,
         mark=jnp.stack([inf, inf]),
         idle=count,
         best=Point.blank(x, start.y),

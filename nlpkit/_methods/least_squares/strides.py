@@ -1,4 +1,4 @@
-"""The sizes that set the steps of differences: checked at the start and at rest, and kept up."""
+"""The sizes that set the steps of differences: checked at the start, and kept up."""
 
 import math
 
@@ -32,7 +32,7 @@ def for_curvature(form: StandardForm, state: State) -> Array:
 def checked(form: StandardForm, state: State) -> State:
     if state.strides is None:
         return state
-    return rarely(state.strides.is_due | state.at_rest, _check, state, form)
+    return rarely(state.strides.is_due, _check, state, form)
 
 
 def _check(state: State, form: StandardForm) -> State:

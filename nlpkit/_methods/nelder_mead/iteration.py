@@ -13,12 +13,12 @@ from nlpkit._methods.derivative_free import (
     resolution,
     scattered,
 )
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Status
-from nlpkit._methods.judge.divergence import has_run_off
+from nlpkit._methods.divergence import has_run_off
 from nlpkit._methods.nelder_mead.fold import Fold
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import argmax, choose, largest, put
 from nlpkit._runtime.indexed import take
+from nlpkit._verdict.status import RUNNING, Claim, Status
 
 # What the next evaluation is for. `_FILL` is for the vertices that a shrink or a restart moved.
 _REFLECT, _EXPAND, _CONTRACT, _FILL = range(4)
@@ -34,16 +34,13 @@ class State(NamedTuple):
     phase: Array
     reflected: Array  # the height of this iteration's reflection
     scales: Scales
-    claim: Array  # the height at which the previous simplex converged
-    confirmed: Array  # the claim held, and the vertices are now steps in from the bounds
+    rest: Array  # the height at which the previous simplex converged
     x: Array  # the best point seen
     f: Array
-    z: Array
     extent: Array
     status: Array
     iterations: Array
     evaluations: Array
-    suspect: Array
 
 
 def _in_use(form: StandardForm) -> Array:
@@ -66,16 +63,13 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
         phase=jnp.int32(_REFLECT),
         reflected=inf,
         scales=Scales.of(form, probes),
-        claim=jnp.where(_in_use(form)[1:].any(), inf, f),
-        confirmed=jnp.bool(False),
+        rest=jnp.where(_in_use(form)[1:].any(), inf, f),
         x=take(points, best),
         f=jnp.where(jnp.isfinite(f), heights.min(), f),
-        z=jnp.zeros_like(x),
         extent=inf,
         status=jnp.where(jnp.isfinite(f), RUNNING, Status.NOT_FINITE).astype(jnp.int32),
         iterations=jnp.int32(0),
         evaluations=probes.evaluations,
-        suspect=jnp.int32(NO_CULPRIT),
     )
 
 
@@ -97,10 +91,10 @@ def _test(form: StandardForm, state: State, limits: Limits) -> State:
     """End the run, or restart a simplex that has converged.
 
     A simplex can flatten and then shrink onto a point that is no minimum (McKinnon, SIAM J.
-    Optim. 9, 1998). So convergence is only a claim, until a fresh simplex fails to beat it, and
-    so does a step in from each bound that the point is on.
+    Optim. 9, 1998). On a kink or a jump the verdict could miss that, so a fresh simplex must fail
+    to beat the point before it is proposed.
     """
-    used, fold = _in_use(form), Fold.of(form, state.scales, limits.tol)
+    used = _in_use(form)
     centre = take(state.points, argmax(-state.heights))
     sizes = jnp.maximum(state.scales.floor, jnp.abs(centre - state.scales.origin))
     fine = resolution(centre, sizes, limits.tol)
@@ -111,48 +105,30 @@ def _test(form: StandardForm, state: State, limits: Limits) -> State:
     vanished = (offsets <= resolution(centre, sizes, _OVERKILL * limits.tol)).all()
     at_rest = state.phase == _REFLECT
     narrow = (offsets <= jnp.maximum(limits.widest(state.x), resolution(centre, sizes, 0))).all()
-    converged = at_rest & ~state.confirmed & (extent <= 1) & narrow & (level | vanished)
+    converged = at_rest & (extent <= 1) & narrow & (level | vanished)
 
     rounding = form.rounding * jnp.abs(state.f)
-    holds = state.claim - state.f <= jnp.where(state.confirmed, 0, spread) + rounding
-    on_bound = used[1:] & ((state.x == form.lower) | (state.x == form.upper))
-    checked = at_rest & state.confirmed
-    optimal = holds & (checked | (converged & ~on_bound.any()))
-
+    holds = converged & (state.rest - state.f <= spread + rounding)
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
-    status = jnp.where(optimal, Status.OPTIMAL, jnp.where(used_up, Status.ITERATION_LIMIT, RUNNING))
-    suspect = jnp.where(
-        converged & holds, state.scales.unresolved(state.x, state.f, spread), NO_CULPRIT
-    )
-    status = jnp.where(converged & jnp.isinf(spread) | (suspect >= 0), Status.STALLED, status)
+    status = jnp.where(holds, Claim.MINIMUM, jnp.where(used_up, Status.ITERATION_LIMIT, RUNNING))
     far = has_run_off(form, state.scales.horizon, state.x, state.f)
-    status = jnp.where(far, Status.UNBOUNDED, status)
-    slopes = (state.heights[1:] - state.claim) / (fold(jnp.diag(state.points[1:])) - state.x)
-    state = state._replace(
-        status=status.astype(jnp.int32),
-        suspect=suspect,
-        z=jnp.where(optimal & on_bound & jnp.isfinite(slopes), slopes, 0),
-        extent=jnp.where(state.confirmed, state.extent, extent * limits.tol),
-    )
+    status = jnp.where(far, Claim.DIVERGENCE, status).astype(jnp.int32)
+    state = state._replace(status=status, extent=extent * limits.tol)
 
     # Each restart is turned another way, since a kink can block every axis.
     identity = jnp.eye(form.n, dtype=centre.dtype)
     mirror = jnp.where(used[1:], scattered(state.iterations, centre), 0)
     turn = identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror + form.eps)
     fresh = centre + turn * jnp.minimum(_RESTART * fine, jnp.maximum(sizes / 10, 4 * fine))
-    inward = form.clip(state.x + identity * jnp.where(state.x == form.lower, fine, -fine))
-
-    confirms = converged & holds
-    unknown = jnp.append(False, jnp.where(confirms, on_bound, used[1:]))
+    unknown = jnp.append(False, used[1:])
     moved = state._replace(
-        points=jnp.vstack([centre, jnp.where(confirms, fold.inverse(inward), fresh)]),
+        points=jnp.vstack([centre, fresh]),
         heights=jnp.where(jnp.arange(form.n + 1) > 0, jnp.inf, state.f),
         unknown=unknown,
         phase=jnp.where(unknown.any(), _FILL, _REFLECT).astype(jnp.int32),
-        claim=state.f,
-        confirmed=confirms,
+        rest=state.f,
     )
-    return choose((converged | checked) & (status == RUNNING), moved, state)
+    return choose(converged & (status == RUNNING), moved, state)
 
 
 def _advance(form: StandardForm, state: State, tol: Array) -> State:

@@ -9,6 +9,7 @@ from nlpkit._methods.interface import Progress, Solution, Start, find_culprit
 from nlpkit._methods.nelder_mead.iteration import State, init, step
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose
+from nlpkit._verdict.status import NO_CULPRIT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +22,7 @@ class NelderMead(DerivativeFree):
     suits up to about ten variables; on smooth functions `nk.COBYLA` needs fewer evaluations.
 
     Args:
-        tol: The final size of the simplex, relative to each variable's size. By default 1e-6,
-            or 3e-4 in float32.
+        tol: The final size of the simplex, relative to each variable's size. By default 1e-6.
         initial_step: The first change in every variable, in its own units. By default each
             variable moves by half of its starting value, or by a step that is found by trial.
         max_iterations: When to give up. By default only `max_evaluations` applies.
@@ -67,12 +67,12 @@ class NelderMead(DerivativeFree):
             f=state.f,
             r=empty,
             y=empty,
-            z=state.z,
+            z=jnp.zeros_like(state.x),
             optimality=state.extent,
             status=state.status,
             iterations=state.iterations,
             evaluations=state.evaluations,
             culprit=find_culprit(state.f, empty),
-            suspect=state.suspect,
+            suspect=jnp.int32(NO_CULPRIT),
             size=jnp.append(state.scales.sizes(form, state.x), state.scales.level(state.f)),
         )

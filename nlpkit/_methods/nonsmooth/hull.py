@@ -1,4 +1,4 @@
-"""The test for a minimum on a kink: some average of the gradients around the point is zero.
+"""The search for evidence of a minimum on a kink: gradients nearby whose average is zero.
 
 The same average of their tangent planes must pass through the point, to within the `gap`. On a
 convex problem it is then a level plane below the whole function, which proves the point to be
@@ -14,7 +14,7 @@ from jax import Array, lax
 from nlpkit._graph.rounding import pattern
 from nlpkit._linalg.qp import QP, solve_qp
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
-from nlpkit._methods.nonsmooth.standard import Standard, radius
+from nlpkit._methods.nonsmooth.standard import RADIUS, Standard
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where, where_largest
 from nlpkit._runtime.indexed import take
@@ -84,8 +84,8 @@ def certify(
     value: Array,
     standard: Standard,
     budget: Array,
-) -> tuple[Balance, Array, Array]:
-    """The best balance at x, whether it passes, and the evaluations that it took.
+) -> tuple[Bundle, Balance, Array, Array]:
+    """The samples, their best balance at x, whether it passes, and the evaluations that it took.
 
     What is left of an average points downhill unless a kink is in the way. So a sample in that
     direction is either lower, or has just the gradient that the average lacks.
@@ -97,7 +97,7 @@ def certify(
         """How far each sample's plane passes from x, in gaps."""
         offsets = x - bundle.points
         gaps = jnp.abs(value - bundle.values - (bundle.slopes * offsets).sum(axis=1))
-        is_near = largest(offsets / penalty.size, axis=1) <= radius(form)
+        is_near = largest(offsets / penalty.size, axis=1) <= RADIUS
         return where(is_near, where(gaps == 0, 0, gaps / standard.gap), jnp.inf)
 
     def extend(search: _Search) -> _Search:
@@ -131,7 +131,7 @@ def certify(
         is_decided = (search.balance.error <= standard.tol) | search.is_refuted
         return ~is_decided & (search.samples < most)
 
-    zeros, zero, longest = jnp.zeros_like(x), jnp.zeros_like(value), radius(form) / 4
+    zeros, zero, longest = jnp.zeros_like(x), jnp.zeros_like(value), RADIUS / 4
     none = Balance(jnp.zeros_like(bundle.values), zeros, jnp.zeros_like(form.lo), zeros)
     reals = (zero + number for number in (longest, _MOST_ASIDE, 1, jnp.inf))
     start = _Search._make((bundle, none, *reals, jnp.bool(False), jnp.int32(0)))
@@ -139,7 +139,7 @@ def certify(
     weights = found.balance.weights
     is_close = dot(weights, where(weights > 0, misfits(found.bundle), 0)) <= 1
     passes = (found.balance.error <= standard.tol) & is_close & ~found.is_refuted
-    return found.balance, passes, cost * found.samples
+    return found.bundle, found.balance, passes, cost * found.samples
 
 
 def _balance(
@@ -161,7 +161,7 @@ def _balance(
     rows = jnp.where(counts[:, None], rows, 0)
     norms = where(counts, largest(rows, axis=1), 1)
     steepest = largest(jnp.where(counts[:, None], bundle.slopes, 0), axis=0)
-    near = jnp.minimum(standard.gap / steepest, radius(form) * penalty.size)
+    near = jnp.minimum(standard.gap / steepest, RADIUS * penalty.size)
     on_lower, on_upper = ~(x - form.lower > near), ~(form.upper - x > near)
     inf = jnp.full_like(norms, jnp.inf)
     lo = jnp.concatenate(

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph.kinks.lifting import LiftedGraph
-from nlpkit._methods.interface import NO_CULPRIT, Solution, Start, find_culprit
+from nlpkit._methods.interface import Solution, Start, find_culprit
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._model.arrays import namespace
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, where
+from nlpkit._verdict.status import NO_CULPRIT
 
 
 def start_from(forms: Forms, start: Start, keeps_cold: bool) -> Start:

@@ -1,20 +1,12 @@
 """The two stages of a solve with kinks, each as a method."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.interface import (
-    Ending,
-    Method,
-    Progress,
-    Solution,
-    Start,
-    Status,
-    later_stages,
-)
+from nlpkit._methods.interface import Ending, Method, Progress, Solution, Start
 from nlpkit._methods.nonsmooth import bends, lifting, search, watch
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._methods.nonsmooth.penalty import Oracle
@@ -22,20 +14,22 @@ from nlpkit._model.kinks import Plan
 from nlpkit._model.layout import BY_SAMPLES, ON_KINK, site_bit
 from nlpkit._model.lifted import Lifted
 from nlpkit._model.model import Data, Model
+from nlpkit._model.traits import Algebra, Traits
 from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._verdict.status import Status
 
 
 @dataclass(frozen=True)
-class _Stage:
+class _Stage(Method):
     inner: Method
     plan: Plan
 
     @property
-    def _derivatives(self) -> str | None:
-        return self.inner._derivatives
+    def _traits(self) -> Traits:
+        return self.inner._traits
 
     def _form(self, model: Model, data: Data) -> Forms:
-        return Forms.of(model, data, self.plan, self._derivatives)
+        return Forms.of(model, data, self.plan, self._traits.derivatives)
 
     def _at_answer(self, model: Model, data: Data, solution: Solution) -> tuple[Data, Array]:
         """The data by which to differentiate the solution, and whether that can be done."""
@@ -47,7 +41,7 @@ class _Stage:
         return data, (solution.status == Status.OPTIMAL) & ~(by_samples & is_on_kink)
 
     def _oracle(self, forms: Forms) -> Oracle:
-        return Oracle(by_values=self._derivatives is None or forms.own.linearize_cost > 0)
+        return Oracle(by_values=self._traits.derivatives is None or forms.own.linearize_cost > 0)
 
 
 @dataclass(frozen=True)
@@ -59,23 +53,19 @@ class Watched(_Stage):
 
     may_hand_over: bool = False
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_dense", "_sparse", "_matrix_free", "_numbers"):
-            return getattr(self.inner, name)
-        raise AttributeError(name)
-
     @property
     def _later(self) -> tuple[_Stage, ...]:
-        own = (replace(self, inner=stage) for stage in later_stages(self.inner))
+        own = (replace(self, inner=stage) for stage in self.inner._later)
         return (*own, *[Relief(self.inner, self.plan)] * self.may_hand_over)
 
     def _is_wanted(self, ending: Ending) -> Any:
-        inner: Any = self.inner
-        return inner._is_wanted(ending) & ~Relief._is_wanted(ending)
+        return self.inner._is_wanted(ending) & (ending.kinks & ON_KINK == 0)
 
     def _init(self, forms: Forms, start: Start) -> watch.State:
         if self.plan.lifted:
-            start = lifting.start_from(forms, start, keeps_cold=getattr(self, "_sparse", False))
+            start = lifting.start_from(
+                forms, start, keeps_cold=self._traits.algebra is Algebra.SPARSE
+            )
         return watch.first_state(self.inner._init(forms.inner, start), start.x)
 
     def _step(self, forms: Forms, state: watch.State) -> watch.State:
@@ -113,14 +103,15 @@ class Watched(_Stage):
 class Relief(_Stage):
     """Goes on from the solution `forms.before`, without regard to what was lifted."""
 
-    _resumes: ClassVar[bool] = True
+    @property
+    def _traits(self) -> Traits:
+        return Traits(self.inner._traits.derivatives, Algebra.SAMPLES, resumes=True)
 
-    @staticmethod
-    def _is_wanted(ending: Ending) -> Any:
+    def _is_wanted(self, ending: Ending) -> Any:
         return ending.kinks & ON_KINK > 0
 
-    def _init(self, forms: Forms, _: Start) -> search.State:
-        return search.first_state(forms.own, self._before(forms)[0])
+    def _init(self, forms: Forms, start: Start) -> search.State:
+        return search.first_state(forms.own, start.x[: forms.own.n], self._before(forms)[0])
 
     def _step(self, forms: Forms, state: search.State) -> search.State:
         return search.step(state, forms.own, self._oracle(forms))

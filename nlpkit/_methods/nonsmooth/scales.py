@@ -15,6 +15,7 @@ from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, where
 
+NUDGE = 1e-2  # in sizes
 _STEEP = 10.0  # a variable's change in the objective, in levels
 _VANISHED = 1e-6  # of the objective's fall; a level of zero would leave no scale at all
 _UNDEFINED = 100.0  # the excess that a point without slopes is taken to show
@@ -29,11 +30,6 @@ class Scales(NamedTuple):
     @property
     def objective(self) -> Array:
         return where(self.units[0] > 0, self.units[0], 1)
-
-
-def nudge(form: StandardForm) -> float:
-    """In sizes."""
-    return 1e-2 if form.eps < 1e-12 else 3e-2
 
 
 def nudged(
@@ -53,7 +49,7 @@ def nudged(
     def attempt(carry: tuple[Sample, Array, Array, Array]) -> tuple[Sample, Array, Array, Array]:
         _, size, excess, tries = carry
         size /= jnp.sqrt(excess)  # as if the slope grew with the step
-        step = nudge(form) * size * pattern(x, seed)
+        step = NUDGE * size * pattern(x, seed)
         point = form.clip(where(form.clip(x + step) == x + step, x + step, x - step))
         at = oracle.sample(form, penalty._replace(size=size), point)
         slopes = jnp.abs(at.matrix[0])

@@ -4,19 +4,25 @@ A kink where the slopes balance need not be a minimum, as that of -abs(x) shows.
 believed only once a fresh descent from nearby has come to rest no lower.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution, Status
-from nlpkit._methods.judge import divergence
+from nlpkit._methods import divergence
+from nlpkit._methods.interface import Progress, Solution
 from nlpkit._methods.nonsmooth import bends, bfgs, hull, scales, standard
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
 from nlpkit._model.layout import BY_SAMPLES, ON_KINK
 from nlpkit._runtime.control import choose, largest, rarely, where
 from nlpkit._runtime.interpreter import separable
+from nlpkit._verdict.evidence import samples
+from nlpkit._verdict.judge import Proposal, judge
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
+from nlpkit._verdict.tolerances import Tolerances
 
 _SWEEP = 20  # line searches in what is counted as one iteration, or one for each variable
 # A row's price, beside the objective's slope. One that is too high makes a curved valley steep.
@@ -41,6 +47,7 @@ class Run(NamedTuple):
 
 class State(NamedTuple):
     best: Solution  # its status says whether it has passed the test
+    origin: Array
     is_own: Array  # whether it was found here, and not by the method before
     hints: Array  # the sizes by that method
     scales: scales.Scales
@@ -54,11 +61,12 @@ class State(NamedTuple):
     iterations: Array
 
 
-def first_state(form: StandardForm, best: Solution) -> State:
+def first_state(form: StandardForm, origin: Array, best: Solution) -> State:
     at, no = Sample.blank(form), jnp.bool(False)
     penalty = Penalty(at.x + 1, at.r, at.x, at.f + form.eps**0.6)
     return State(
         best=best,
+        origin=origin,
         is_own=no,
         hints=best.size,
         scales=scales.Scales(at.matrix[:, 0], at.x),
@@ -91,9 +99,8 @@ def step(state: State, form: StandardForm, oracle: Oracle) -> State:
     has_run_off = may_go & ~is_astray & divergence.has_run_off(form, horizon, at.x, at.f)
     rests = may_go & state.run.rests & ~is_astray
     ends = ~may_go | has_run_off | rests | is_astray
-    state = rarely(ends, lambda state: _judge(form, oracle, state, rests), state)
-    status = where(may_go, state.status, Status.ITERATION_LIMIT)
-    return state._replace(status=where(has_run_off, Status.UNBOUNDED, status))
+    state = rarely(ends, lambda state: _conclude(form, oracle, state, rests, has_run_off), state)
+    return state._replace(status=where(may_go, state.status, Status.ITERATION_LIMIT))
 
 
 def _begin(form: StandardForm, oracle: Oracle, state: State) -> State:
@@ -181,7 +188,9 @@ def _repriced(form: StandardForm, state: State, before: Array, is_astray: Array)
     )
 
 
-def _judge(form: StandardForm, oracle: Oracle, state: State, rests: Array) -> State:
+def _conclude(
+    form: StandardForm, oracle: Oracle, state: State, rests: Array, diverges: Array
+) -> State:
     """Compare the end of a descent with the best point, and end or prepare for another."""
     run, best, penalty = state.run, state.best, state.penalty
     at, asked = run.descent.at, _standard(form, oracle, state)
@@ -199,9 +208,13 @@ def _judge(form: StandardForm, oracle: Oracle, state: State, rests: Array) -> St
         best = best._replace(status=where(is_doubted, Status.STALLED, best.status))
     is_lower, was_proven = gain > asked.gap, best.status == Status.OPTIMAL
 
+    is_priced = (state.dearness >= _DEAREST).any()
     is_tested = rests & is_feasible & (is_lower | (~was_proven & (gain >= -asked.gap)))
-    budget = where(is_tested, _budget(form, run), 0)
-    balance, passes, evaluations = hull.certify(
+    is_least = (
+        is_real & is_priced & (_violation(form, state, best.r) > standard.RADIUS) & ~is_feasible
+    )
+    budget = where(is_tested | is_least, _budget(form, run), 0)
+    bundle, balance, passes, evaluations = hull.certify(
         form, oracle, penalty, run.bundle, x, value, asked, budget
     )
     here = best._replace(
@@ -211,29 +224,47 @@ def _judge(form: StandardForm, oracle: Oracle, state: State, rests: Array) -> St
         y=balance.y,
         z=balance.z,
         optimality=balance.error,
-        status=where(passes, Status.OPTIMAL, jnp.int32(Status.STALLED)),
+        status=jnp.int32(Status.STALLED),
+        evaluations=run.evaluations + evaluations,
         size=jnp.concatenate([penalty.size, jnp.roll(state.scales.units, -1)]),
     )
+    claim = where(
+        diverges, Claim.DIVERGENCE, where(is_least, Claim.LEAST_VIOLATION, jnp.int32(Claim.MINIMUM))
+    )
+    seen = samples.Bundle(*bundle[:3], balance.weights, value, at.matrix, penalty.size)
+    proposal = Proposal(x, balance.y, claim, best.x)
+    here = rarely(passes | is_least | diverges, _judged, here, form, state.origin, seen, proposal)
+
     is_nearer = is_real & (_violation(form, state, at.r) < _violation(form, state, best.r))
-    takes = passes | where(
+    is_decided = (here.status != Status.STALLED) & (here.status != Status.ITERATION_LIMIT)
+    takes = is_decided | where(
         was_proven, is_feasible & is_lower, (is_feasible | is_nearer) & (gain > 0)
     )
-    best = choose(takes, here, best)
-
-    is_priced = (state.dearness >= _DEAREST).any()
-    is_spent = _budget(form, run) - evaluations < oracle.cost(form, checked=True)
+    best, run = choose(takes, here, best), run._replace(evaluations=here.evaluations)
+    is_spent = _budget(form, run) < oracle.cost(form, checked=True)
     idle = where(is_lower & is_feasible, 0, state.idle + ((rests | is_priced) & ~is_spent))
-    is_proven = (best.status == Status.OPTIMAL) & is_feasible & rests & ~is_lower
-    is_hopeless = is_priced & (_violation(form, state, best.r) > standard.radius(form))
-    failure = where(is_hopeless, Status.INFEASIBLE, jnp.int32(Status.STALLED))
+    is_confirmed = (best.status == Status.OPTIMAL) & is_feasible & rests & ~is_lower
+    status = where(idle < _MOST_IDLE, RUNNING, jnp.int32(Status.STALLED))
     return state._replace(
         best=best,
         is_own=state.is_own | takes,
-        run=run._replace(evaluations=run.evaluations + evaluations),
+        run=run,
         is_under_way=jnp.bool(False),
         idle=idle,
-        status=where(is_proven, Status.OPTIMAL, where(idle < _MOST_IDLE, RUNNING, failure)),
+        status=where(is_confirmed, best.status, where(diverges, here.status, status)),
     )
+
+
+def _judged(
+    here: Solution, form: StandardForm, origin: Array, seen: samples.Bundle, proposal: Proposal
+) -> Solution:
+    """A point that the verdict refutes gives way to the better one."""
+    form = replace(form, settings=form.settings.less(0, here.evaluations))
+    verdict = judge(form, partial(samples.gather, seen), Tolerances.of(form), origin, proposal)
+    x, f, r = choose(verdict.is_refuted, verdict.better[:3], (here.x, here.f, here.r))
+    y, z = choose(verdict.status == Status.INFEASIBLE, (verdict.y, verdict.z), (here.y, here.z))
+    evaluations = here.evaluations + verdict.evaluations
+    return here._replace(x=x, f=f, r=r, y=y, z=z, status=verdict.status, evaluations=evaluations)
 
 
 def _standard(form: StandardForm, oracle: Oracle, state: State) -> standard.Standard:
@@ -251,8 +282,7 @@ def _violation(form: StandardForm, state: State, r: Array) -> Array:
 
 def _budget(form: StandardForm, run: Run) -> Array:
     """The evaluations that are left, less those for a last look at the answer."""
-    limit = where(form.settings.evaluations > 0, form.settings.evaluations, jnp.int32(2**31 - 1))
-    return limit - run.evaluations - bends.evaluations(by_values=True)
+    return form.settings.evaluations - run.evaluations - bends.evaluations(by_values=True)
 
 
 def progress(form: StandardForm, state: State) -> Progress:

@@ -1,16 +1,17 @@
-"""What a point on a kink must meet to be a success. No number here has a unit."""
+"""What a point on a kink must meet before the verdict is asked. No number here has a unit."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.judge.tolerances import Tolerances
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
-from nlpkit._methods.nonsmooth.scales import Scales, nudge
+from nlpkit._methods.nonsmooth.scales import NUDGE, Scales
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
+from nlpkit._verdict.tolerances import Tolerances
 
+RADIUS = 1e-3  # within which a gradient counts, in sizes of the variables
 _NOTHING = 1e-3  # of a function's change over the sizes; a smaller value counts as zero
 _BY_VALUES = 1e-6  # the least gap without derivatives, beside the objective
 
@@ -36,15 +37,10 @@ class Standard(NamedTuple):
         gap = jnp.minimum(share * level + rounding, jnp.sqrt(share) / 3 * level)
 
         # A variable whose size is too small is still judged by its own slopes and curvature.
-        own = dot(jnp.append(1, penalty.prices), jnp.abs(at.matrix)) + scales.slopes / nudge(form)
+        own = dot(jnp.append(1, penalty.prices), jnp.abs(at.matrix)) + scales.slopes / NUDGE
         most = where(scale > 0, scale, 1) / size
         forces = where(own > 0, jnp.minimum(own, most), most)
         return cls(jnp.minimum(forces, jnp.maximum(slopes, tolerances.ceiling)), tol, gap)
-
-
-def radius(form: StandardForm) -> float:
-    """Within which a gradient counts, in sizes of the variables."""
-    return 1e-3 if form.eps < 1e-12 else 1e-2
 
 
 def is_met(form: StandardForm, at: Sample, scales: Scales, leeway: float = 1) -> Array:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.interface import RUNNING, Method, Status
+from nlpkit._methods.interface import Method
 from nlpkit._methods.nonsmooth import bends
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._verdict.status import RUNNING, Status
 
 _PATIENCE = 8  # iterations in which Newton's method has not halved its error
 _SIMPLEX_PATIENCE = 50  # the same without derivatives, for each point of the simplex
@@ -36,7 +37,7 @@ def first_state(inner: Any, x: Array) -> State:
 
 
 def step(method: Method, forms: Forms, state: State, by_values: bool) -> State:
-    form = _after_spending(forms.inner, state.evaluations) if by_values else forms.inner
+    form = replace(forms.inner, settings=forms.inner.settings.less(0, state.evaluations))
     inner = method._step(form, state.inner)
     now = method._progress(form, inner)
     halves = now.optimality < state.error / 2
@@ -59,13 +60,7 @@ def step(method: Method, forms: Forms, state: State, by_values: bool) -> State:
 
 
 def _patience(method: Method, form: StandardForm) -> int:
-    return _PATIENCE if method._derivatives else _SIMPLEX_PATIENCE * (form.n + 1)
-
-
-def _after_spending(form: StandardForm, evaluations: Array) -> StandardForm:
-    """With so many fewer left for the method, if it has a limit."""
-    left = jnp.maximum(form.settings.evaluations - evaluations, 0)
-    return replace(form, settings=form.settings.with_evaluations(left))
+    return _PATIENCE if method._traits.derivatives else _SIMPLEX_PATIENCE * (form.n + 1)
 
 
 def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[Array, Array]:
@@ -75,7 +70,7 @@ def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[
     status, limit = found.status, form.settings.evaluations
     may_look = (status != Status.UNBOUNDED) & (status != Status.ITERATION_LIMIT)
     may_look &= jnp.isfinite(found.f + largest(found.r))
-    may_look &= (limit == 0) | (found.evaluations + state.evaluations + cost <= limit)
+    may_look &= found.evaluations + state.evaluations + cost <= limit
 
     # A success is looked at closely. Any other method has been jammed at its last point, which
     # need not be its best, by a kink that is about as near as its steps are long.

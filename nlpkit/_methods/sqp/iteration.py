@@ -3,68 +3,88 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._methods.interface import RUNNING, Progress, Status
-from nlpkit._methods.judge.divergence import has_run_off
-from nlpkit._methods.judge.tolerances import Tolerances
-from nlpkit._methods.sqp.escape import Place, escape
-from nlpkit._methods.sqp.mending import linearize
+from nlpkit._methods.divergence import has_run_off
+from nlpkit._methods.interface import Progress, blame
+from nlpkit._methods.sqp import restoration
 from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import newton_step
-from nlpkit._methods.sqp.optimality import (
-    as_point,
-    by_poles,
-    examine,
-    is_preferred,
-    is_stuck,
-    least_gain,
-    left_to_gain,
-)
-from nlpkit._methods.sqp.scaling import calibrate, is_stale
+from nlpkit._methods.sqp.scaling import calibrate, is_stale, sizes_for_differences
 from nlpkit._methods.sqp.state import State
-from nlpkit._model.form import StandardForm
+from nlpkit._methods.sqp.stopping import as_point, examine, is_stuck, left_to_gain
+from nlpkit._model import repair
+from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
+from nlpkit._verdict.status import RUNNING, Claim, Status
+from nlpkit._verdict.tolerances import Tolerances
+
+_STEP_BACK = 0.9  # the share of a step that is kept when it ends on an infinite derivative
+_MOST_STEPS_BACK = 8
 
 
-def step(form: StandardForm, state: State, tolerances: Tolerances, limit: Array) -> State:
-    x = state.x
-    state, at, finite = linearize(form, state)
+def step(form: StandardForm, state: State) -> State:
+    x, tolerances = state.x, Tolerances.of(form)
+    state, at, finite = _linearize(form, state)
     state = rarely(finite & is_stale(state), lambda s: calibrate(s, form, at), state)
     state = state._replace(course=state.course.after(at.f))
 
-    # Test the point.
+    # Test the point. It is an answer if a Newton step would gain nothing, which the last step
+    # often shows already.
     y = rescale_multipliers(form, state, at, tolerances.target)
     found = examine(form, state, y, at, tolerances)
     errors, passes, stuck = found.errors, finite & found.passes, is_stuck(form, state.radius)
+    is_done = passes & (left_to_gain(state, errors) <= found.worthwhile)
+    is_done &= stuck | (state.last.local & (errors.error <= tolerances.target))
+    is_done |= finite & found.feasible & state.course.has_vanished(tolerances.optimality)
     far = has_run_off(form, state.horizon, x, at.f)
     diverges = far & found.feasible & ((at.f < state.best.f) | (state.best.infeasibility > 0))
     worst = largest(errors.violations)
-    latest = Progress(state.iterations, x, at.f, worst, errors.loosely, state.evaluations)
-    state = state._replace(y=y, latest=latest)
+    latest = Progress(state.iterations, x, at.f, worst, errors.optimality, state.evaluations)
+    here, state = as_point(form, state, found), state._replace(y=y, latest=latest)
 
-    # It is an answer if a Newton step would gain nothing. The last step often shows that already.
-    is_known = passes & (left_to_gain(state, errors) <= found.worthwhile)
-    is_known &= stuck | (state.last.local & (errors.error <= tolerances.target))
-    may_move = (state.iterations < limit) & ~diverges
+    # Take that step.
+    may_move = (state.iterations < form.settings.iterations) & ~diverges
     state = lax.cond(
-        finite & ~is_known & ~stuck & ~found.outgrown & (may_move | passes),
+        finite & ~is_done & ~stuck & (may_move | passes),
         lambda: newton_step(form, state, at, found, tolerances, may_move, far),
         lambda: state,
     )
-    rests = is_known | (passes & state.last.rests)
 
-    # A strict minimum ends the solve. Any other resting place is looked into.
-    is_strict = rests & ((state.last.certain & ~found.degenerate) | found.sunk)
-    pinned = by_poles(form, state, at, found, tolerances, rests | (stuck & finite))
-    optimal = is_strict & ~pinned.any()
-    here = as_point(form, state, found, optimal)
-    margin = least_gain(state, found, tolerances)
-    status = where(may_move, RUNNING, where(diverges, Status.UNBOUNDED, Status.ITERATION_LIMIT))
-    state = state._replace(
-        best=choose(
-            is_preferred(form, here, state.best, margin) & (optimal | ~rests), here, state.best
-        ),
-        status=where(optimal, Status.OPTIMAL, status).astype(jnp.int32),
+    converged = is_done | (passes & state.last.rests) | (stuck & finite & found.feasible)
+    status = where(may_move, RUNNING, jnp.int32(Status.ITERATION_LIMIT))
+    status = where(diverges, Claim.DIVERGENCE, where(converged, Claim.MINIMUM, status))
+    is_kept = here.beats(state.best) | converged | diverges
+    state = state._replace(best=choose(is_kept, here, state.best), status=status)
+    if form.m:
+        is_trapped = (status == RUNNING) & finite & stuck
+        state = on_mishap(is_trapped, restoration.at_least_violation, state, form, here)
+    return on_mishap((status == RUNNING) & ~finite, _step_back, state, form, at)
+
+
+def _linearize(form: StandardForm, state: State) -> tuple[State, Linearization, Array]:
+    """A first NaN may mark a true kink or pole, which is better stepped back from than repaired."""
+    at, cost = repair.linearize(
+        form, state.x, sizes_for_differences(form, state), state.mishaps > 0
     )
-    dead_end = ~optimal & (rests | (may_move & (~finite | stuck | found.outgrown)))
-    place = Place(here, found, finite, rests, is_strict, pinned, margin)
-    return on_mishap(dead_end, escape, state, form, at, place)
+    finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
+    mishaps = where(finite, (cost > form.linearize_cost).astype(jnp.int32), state.mishaps + 1)
+    return state._replace(mishaps=mishaps, evaluations=state.evaluations + cost), at, finite
+
+
+def _step_back(state: State, form: StandardForm, at: Linearization) -> State:
+    """An infinite derivative, as of a square root on its bound, is finite a little way off.
+
+    At the start there is nowhere to step back to, and the derivative is repaired in place.
+    """
+    previous = state.last.x
+    culprit, suspect = blame(at.f, at.r, jnp.vstack([at.gradient, at.jacobian]))
+    may_repair = form.is_fragile & (state.mishaps == 1) & (suspect >= 0)
+    goes_on = ((state.x != previous).any() & (state.mishaps < _MOST_STEPS_BACK)) | may_repair
+    kept = _STEP_BACK ** (state.mishaps**2).astype(previous.dtype)
+    return state._replace(
+        x=previous + kept * (state.x - previous),
+        last=state.last._replace(local=jnp.bool(False)),
+        culprit=culprit,
+        suspect=suspect,
+        iterations=state.iterations + goes_on,
+        status=where(goes_on, RUNNING, jnp.int32(Status.NOT_FINITE)),
+    )

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.logarithms import moved
-from nlpkit._methods.sqp.optimality import Finding
 from nlpkit._methods.sqp.state import State
+from nlpkit._methods.sqp.stopping import Finding
 from nlpkit._methods.sqp.subproblem import Direction, restoring_correction, second_order_correction
 from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import largest, rarely, where
@@ -75,7 +75,7 @@ def search(
     h_decrease = h - violation.measure(form, at.r + change, state.weights)
     h_decrease = where(restoring, -direction.slope / h, h_decrease)
     own_rounding = form.rounding * (jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(x))
-    f_rounding = own_rounding + form.rounding * found.evidence.hidden[0]
+    f_rounding = own_rounding + form.rounding * found.terms.hidden[0]
     matters = (direction.y != 0) | (errors.violations > 0)
     h_rounding = where(matters, errors.rounding / state.weights, 0).sum()
     # Removing the last traces of violation may cost the objective this much.

@@ -1,18 +1,18 @@
 """`SQP`: the settings, and the method's face to the drivers."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 
-from nlpkit._methods.interface import Progress, Solution, Start, check_count, check_positive
-from nlpkit._methods.judge.tolerances import Tolerances
+from nlpkit._methods.interface import Method, Solution, Start, check_count, check_positive
 from nlpkit._methods.sqp import iteration
 from nlpkit._methods.sqp.scaling import before_differences
 from nlpkit._methods.sqp.state import State, first_state
 from nlpkit._model.derivatives import check_scheme
 from nlpkit._model.form import Settings, StandardForm
+from nlpkit._model.traits import Algebra, Traits
 
 MOST_VARIABLES = 3_000
 MOST_JACOBIAN_ENTRIES = 30_000_000
@@ -23,7 +23,7 @@ def can_hold(n: int, m: int) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SQP:
+class SQP(Method):
     """Sequential quadratic programming, the default for a small problem.
 
     Newton steps from a dense active-set QP, accepted by a line search inside a funnel. It suits
@@ -31,7 +31,7 @@ class SQP:
 
     Args:
         tol: The largest relative KKT residual and violation of a success. By default the solve
-            aims for 1e-8 (1e-5 in float32), and settles for 1e-6 (1e-3) if the error stops
+            aims for 1e-8, and settles for 1e-6 if the error stops
             falling. A `tol` that you give is relaxed only by the error of rounding or differences.
         max_iterations: When to give up.
         hessian: "exact" takes second derivatives from JAX. "bfgs" estimates them from gradients:
@@ -41,8 +41,6 @@ class SQP:
             objective and `nlc` need not be traceable. "central" is far more accurate, for twice
             the evaluations. A `gradient` or `jacnlc` in the problem is always used.
     """
-
-    _dense: ClassVar[bool] = True
 
     tol: float | None = None
     max_iterations: int = 1000
@@ -62,8 +60,8 @@ class SQP:
             )
 
     @property
-    def _derivatives(self) -> str:
-        return self.derivatives
+    def _traits(self) -> Traits:
+        return Traits(self.derivatives, Algebra.DENSE)
 
     def _split(self, n: int, dtype: np.dtype) -> tuple["SQP", Settings]:
         plain = replace(self, tol=None, max_iterations=SQP.max_iterations)
@@ -89,10 +87,7 @@ class SQP:
         return before_differences(state, form) if form.linearize_cost else state
 
     def _step(self, form: StandardForm, state: State) -> State:
-        return iteration.step(form, state, Tolerances.of(form), form.settings.iterations)
-
-    def _progress(self, form: StandardForm, state: State) -> Progress:
-        return state.latest
+        return iteration.step(form, state)
 
     def _finish(self, form: StandardForm, state: State) -> Solution:
         return state.best.solution(

@@ -4,26 +4,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.judge.kkt import Bends
-from nlpkit._methods.judge.tolerances import Tolerances
-from nlpkit._methods.sqp import bfgs, logarithms, mending, scaling, violation
-from nlpkit._methods.sqp.line_search import WELL_INSIDE, Step, longest_step, search
-from nlpkit._methods.sqp.optimality import LOCAL, Finding, is_stuck
-from nlpkit._methods.sqp.state import FIRST_RADIUS, Last, State
+from nlpkit._methods.kkt import Curvature
+from nlpkit._methods.sqp import bfgs, logarithms, restoration, scaling, violation
+from nlpkit._methods.sqp.line_search import Step, longest_step, search
+from nlpkit._methods.sqp.state import Last, State
+from nlpkit._methods.sqp.stopping import LOCAL, Finding
 from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
+from nlpkit._model import repair
 from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._verdict.tolerances import Tolerances
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
 _LARGEST_RADIUS = 1e6
-_POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
 _UNSEEN = 100.0  # how much stiffer than along the last step the problem is believed to be
 _FADING = 0.1  # the share of that belief which outlasts a step
 _NEAR = 0.1  # a KKT residual that may be down to degeneracy, and a slight change in multipliers
 # How far the funnel moves towards the violation, after a step that lowered that or failed to.
 _NARROWING, _NARROWING_POORLY = 0.1, 0.5
-_RESTORED = 0.1  # restoration ends when this share of the violation is left
-_SUPERLINEAR = 0.1  # Newton's last steps shrink faster than this unless the Hessian is singular
 _STALE = 10.0  # times a row's size; the most that it weighs while it is not met
 _BENT = 10.0  # times the objective's level; the change by curvature that ends a reach
 _PATIENCE = 12  # steps that show no gain
@@ -47,22 +45,22 @@ def newton_step(
     # An estimate is no evidence of a variable's scale.
     sizes = scaling.capped(form, state, at, errors, reach, stiffness if estimate is None else None)
     if estimate is None:
-        residual = found.evidence.residual
+        residual = found.terms.residual
         geometric = state.trend.geometric(form, x, residual, stiffness) & ~state.restoring
         bent = rarely(geometric.any(), logarithms.bent, model.hessian, x, residual, geometric)
         model = model._replace(hessian=bent)
 
     size = sizes.at(x)
     direction = find_direction(form, x, at, model, last.guess, size, state.weights, state.radius)
-    promise = _promise(form, state, at, found, direction)
+    predicted = _predicted_reduction(form, state, at, found, direction)
     # Curvature may locate a variable better than the objective's value can show.
     own = state.sizes.uncapped(form).own(x)
     is_long = largest(direction.d / own) ** 2 > tolerances.target
-    is_long &= direction.answer.convex & (found.worthwhile < jnp.inf) & (estimate is None)
+    is_long &= direction.answer.convex & (estimate is None)
     # So a gain that the objective's rounding hides is followed too, while that leads anywhere.
     is_lost = (jnp.abs(direction.d) <= tolerances.target * jnp.minimum(own, size)).all()
     is_lost |= (last.unseen >= _PATIENCE) | (form.linearize_cost > 0)
-    is_slight = promise <= found.worthwhile + where(is_lost, errors.f_rounding, 0)
+    is_slight = predicted <= found.worthwhile + where(is_lost, errors.f_rounding, 0)
     rests = found.passes & is_slight & (is_lost | ~is_long)
     moves = may_move & ~rests
     step = search(form, state, at, found, direction, size, geometric, moves)
@@ -71,30 +69,30 @@ def newton_step(
     settled = direction.length < form.eps**0.25
     share = where(step.accepted, step.alpha, settled)
     y = where(found.feasible, direction.y, direction.balance)
-    # A very indefinite QP can overflow in float32. The next one starts without a working set.
     keeps = state.restoring | ~jnp.isfinite(largest(y))
     y = where(keeps, state.y, state.y + share * (y - state.y))
     turns = largest((y - state.y) * direction.norms) > _NEAR * largest(y * direction.norms)
 
     magnitudes = jnp.abs(model.hessian)
-    # Next to a pole the slope is within the rounding of x too, but the curvature is downwards.
-    blur = where(model.hessian.diagonal() < 0, 0, magnitudes @ jnp.abs(x))
-    bends = Bends(magnitudes @ size, blur, stiffness)
+    curvature = Curvature(magnitudes @ size, magnitudes @ jnp.abs(x), stiffness)
     if estimate is not None:
         w, v = _lagrangian(form, state, step.r, y)
         # As the variables grow, old curvature can come to drown the gradient in its rounding.
-        drowned = largest(at.gradient * size) < form.eps**0.75 * direction.scale
-        informed = estimate.informed & (step.accepted | ~moves) & (direction.strict | ~drowned)
+        is_lost_in_rounding = largest(at.gradient * size) < form.eps**0.75 * direction.scale
+        informed = (
+            estimate.informed
+            & (step.accepted | ~moves)
+            & (direction.answer.convex | ~is_lost_in_rounding)
+        )
         estimate = estimate._replace(informed=informed, gradient=w * at.gradient - v @ at.jacobian)
         # An estimate can stay far too stiff for long, and that must not relax the KKT test.
-        seen = jnp.maximum(_UNSEEN * estimate.seen, _FADING * state.bends.curvature)
-        believed = jnp.fmin(1, where(last.length <= LOCAL, seen, 0) / bends.curvature)
-        bends = jax.tree.map(lambda a: believed * a, bends)
+        seen = jnp.maximum(_UNSEEN * estimate.seen, _FADING * state.curvature.over_sizes)
+        believed = jnp.fmin(1, where(last.length <= LOCAL, seen, 0) / curvature.over_sizes)
+        curvature = jax.tree.map(lambda a: believed * a, curvature)
 
-    sluggish = (last.length > 0) & (direction.length > _SUPERLINEAR * last.length)
     narrows = step.accepted & ~step.for_objective & ~state.restoring
     # Rows grow with the variables. In fixed units the funnel would choke a long journey.
-    terms = jnp.minimum(direction.norms, found.evidence.spans)
+    terms = jnp.minimum(direction.norms, found.terms.spans)
     regauges = step.accepted & ~state.is_final
     terms = where(regauges & (step.for_objective | state.restoring), terms, 0)
     # They shrink too, and the funnel would no longer see one that is far from met.
@@ -106,8 +104,10 @@ def newton_step(
     # Where the slopes vanish, as that of u in x * u does with x, only curvature limits the reach.
     h = violation.measure(form, at.r, state.weights)
     level = where(state.restoring, jnp.maximum(h * h, 1), state.course.level)
-    narrowing = where(step.h > _POOR * h, _NARROWING_POORLY, jnp.full_like(h, _NARROWING))
-    reach = jnp.fmin(reach, _BENT * level / bends.curvature)
+    narrowing = where(
+        step.h > restoration.POOR * h, _NARROWING_POORLY, jnp.full_like(h, _NARROWING)
+    )
+    reach = jnp.fmin(reach, _BENT * level / curvature.over_sizes)
     moved = state._replace(
         x=where(step.accepted, step.x, x),
         y=y,
@@ -116,17 +116,16 @@ def newton_step(
             error=errors.error,
             guess=where(step.accepted, jnp.concatenate([direction.y, direction.z]), 0),
             length=where(step.accepted, step.alpha * direction.length, 0),
-            promise=promise,
+            predicted=predicted,
             local=(direction.length <= LOCAL) & ~turns,
-            certain=(estimate is None) & ~state.restoring & direction.strict & ~sluggish,
             rests=rests,
-            slow=state.restoring & ((step.h > _POOR * h) | (step.alpha < 1)),
-            puzzled=found.puzzled,
+            slow=state.restoring & ((step.h > restoration.POOR * h) | (step.alpha < 1)),
+            was_slow=found.is_slow,
             unseen=where(step.visible, 0, last.unseen + 1),
         ),
         error=jnp.fmin(state.error, errors.error),
-        lull=where(found.stopped_falling, state.lull + 1, 0),
-        bends=choose(state.restoring, state.bends, bends),
+        stalls=where(found.stopped_falling, state.stalls + 1, 0),
+        curvature=choose(state.restoring, state.curvature, curvature),
         estimate=estimate,
         sizes=choose(is_shaped, sizes.raised(reach), sizes),
         heights=jnp.maximum(state.heights, terms),
@@ -137,60 +136,21 @@ def newton_step(
         iterations=state.iterations + moves,
         evaluations=state.evaluations + step.trials,
     )
-    return _switch_phase(form, state, moved, at, found, step, h, far) if form.m else moved
+    return restoration.switched(form, state, moved, at, found, step, h, far) if form.m else moved
 
 
-def _promise(
+def _predicted_reduction(
     form: StandardForm, state: State, at: Linearization, found: Finding, direction: Direction
 ) -> Array:
     """What the objective stands to gain: the one measure of optimality that needs no sizes."""
     distance = jnp.abs(direction.d)
     is_real = distance > _LAST_PLACES * form.eps * jnp.abs(state.x)
     gain = -at.gradient @ where(is_real, direction.d, 0)
-    if found.evidence.doubt is not None:
-        gain -= jnp.minimum(found.evidence.doubt, jnp.abs(found.evidence.residual)) @ distance
+    if form.may_difference:
+        gain -= jnp.minimum(found.terms.doubt, jnp.abs(found.terms.residual)) @ distance
     # Curvature that was added to the model would hide it.
     gain /= where(direction.answer.convex | (gain <= 0), 1, jnp.minimum(direction.length, 1))
     return where(state.restoring, jnp.inf, gain)
-
-
-def _switch_phase(
-    form: StandardForm,
-    old: State,
-    new: State,
-    at: Linearization,
-    found: Finding,
-    step: Step,
-    h: Array,
-    far: Array,
-) -> State:
-    """Restore when Newton steps cannot lower the violation, or leave it though all else is done."""
-    poor = ~step.for_objective & (step.h > jnp.maximum(_POOR * h, WELL_INSIDE * old.funnel))
-    failed = ~step.accepted | poor | is_stuck(form, new.radius) | far
-    idle = (found.stationary | found.sunk) & found.stopped_falling
-    enters = ~old.restoring & ~found.feasible & (failed | idle)
-    restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far & ~found.sunk
-    leaves = old.restoring & (found.feasible | restored)
-    return rarely(enters | leaves, _switched, new, form, old, found, at.r, idle)
-
-
-def _switched(
-    new: State, form: StandardForm, old: State, found: Finding, r: Array, idle: Array
-) -> State:
-    enters, estimate, rows = ~old.restoring, new.estimate, found.evidence.rows
-    # Restoration's first step must remove a share of the violation that shows above rounding.
-    distance = largest(where(rows > 0, found.errors.violations / rows, 0))
-    wide = jnp.clip(100 * form.eps**0.75 * distance, FIRST_RADIUS, 1 / form.eps)
-    h = violation.measure(form, r, new.weights)
-    return new._replace(
-        y=where(enters & ~idle, 0, new.y),
-        last=Last.none(new.x, jnp.zeros_like(new.last.guess)),
-        estimate=estimate and estimate._replace(informed=jnp.bool(False)),
-        radius=where(enters, wide, FIRST_RADIUS),
-        funnel=where(enters, jnp.clip(h, _RESTORED * new.funnel, new.funnel), new.funnel),
-        entry=jnp.minimum(h, new.funnel),
-        restoring=enters,
-    )
 
 
 def _lagrangian(form: StandardForm, state: State, r: Array, y: Array) -> tuple[Array, Array]:
@@ -202,10 +162,10 @@ def _lagrangian(form: StandardForm, state: State, r: Array, y: Array) -> tuple[A
 def _model(
     form: StandardForm, state: State, at: Linearization, found: Finding
 ) -> tuple[Subproblem, bfgs.Estimate | None]:
-    x, size, estimate = state.x, found.evidence.size, state.estimate
+    x, size, estimate = state.x, found.terms.size, state.estimate
     w, y = _lagrangian(form, state, at.r, state.y)
     if estimate is None:
-        hessian = mending.hessian(form, x, size, w, y)
+        hessian = repair.hessian(form, x, size, w, y)
     else:
         estimate = bfgs.update(estimate, x - state.last.x, w * at.gradient - y @ at.jacobian, size)
         hessian = estimate.matrix

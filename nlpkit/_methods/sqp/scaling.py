@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.judge import divergence, sizes
-from nlpkit._methods.judge.kkt import Errors
-from nlpkit._methods.judge.sizes import Sizes, Slopes
+from nlpkit._methods import divergence
+from nlpkit._methods import scaling as sizes
+from nlpkit._methods.kkt import Errors
+from nlpkit._methods.scaling import Sizes, Slopes
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
@@ -33,14 +34,20 @@ def before_differences(state: State, form: StandardForm) -> State:
     return state._replace(sizes=state.sizes._replace(floor=floor), evaluations=evaluations)
 
 
+def sizes_for_differences(form: StandardForm, state: State) -> Array:
+    """No exact curvature caps a floor here, and too long a difference would shift the answer."""
+    size = state.sizes.at(state.x)
+    return jnp.minimum(size, 10 * state.sizes.own(state.x)) if form.linearize_cost else size
+
+
 def is_stale(state: State) -> Array:
     """Whether the scales are unknown, or may be those of another place."""
-    return jnp.isinf(state.funnel) | ((state.lull >= _RENEWAL) & ~state.is_final)
+    return jnp.isinf(state.funnel) | ((state.stalls >= _RENEWAL) & ~state.is_final)
 
 
 def calibrate(state: State, form: StandardForm, at: Linearization) -> State:
     """Take the point for a start."""
-    x, slopes, widths = state.x, Slopes.of(at), sizes.widths(form)
+    x, slopes, widths = state.x, Slopes.of(at), form.widths
     floor = sizes.floors(form, x, slopes.reach(slopes.magnitudes(form, x, at.f, at.r)))
     if form.linearize_cost:
         floor, evaluations = jnp.minimum(floor, state.sizes.whole(form, x)), state.evaluations
@@ -61,10 +68,9 @@ def calibrate(state: State, form: StandardForm, at: Linearization) -> State:
     h = violation.measure(form, at.r, weights)
     return state._replace(
         sizes=Sizes(floor, widths),
-        first=where(state.first < jnp.inf, state.first, size),
         horizon=jnp.minimum(state.horizon, divergence.horizon(form, size, at.r)),
         error=jnp.full_like(h, jnp.inf),
-        lull=jnp.int32(0),
+        stalls=jnp.int32(0),
         heights=jnp.maximum(state.heights, weights),
         weights=weights,
         funnel=jnp.maximum(_FIRST_FUNNEL, _FUNNEL_HEADROOM * h),
@@ -100,7 +106,7 @@ def capped(
     stiffness = (
         jnp.zeros_like(reach)
         if stiffness is None
-        else where(state.restoring, state.bends.stiffness, stiffness)
+        else where(state.restoring, state.curvature.diagonal, stiffness)
     )
     distance = largest(where(errors.units > 0, errors.violations / errors.units, 0))
     level = state.course.level

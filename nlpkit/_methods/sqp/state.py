@@ -5,17 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Start
-from nlpkit._methods.judge.best import Point
-from nlpkit._methods.judge.course import Course
-from nlpkit._methods.judge.kkt import Bends
-from nlpkit._methods.judge.sizes import Sizes
+from nlpkit._methods.best import Point
+from nlpkit._methods.course import Course
+from nlpkit._methods.interface import Progress, Start
+from nlpkit._methods.kkt import Curvature
+from nlpkit._methods.scaling import Sizes
 from nlpkit._methods.sqp import bfgs
 from nlpkit._methods.sqp.logarithms import Trend
 from nlpkit._model.form import StandardForm
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING
 
 FIRST_RADIUS = 1.0
-TRIES = 2  # for a feasible point, after the first has failed
 
 
 class Last(NamedTuple):
@@ -25,18 +25,17 @@ class Last(NamedTuple):
     error: Array  # there
     guess: Array  # its multipliers, whose signs are the next QP's first working set
     length: Array  # in sizes of the variables
-    promise: Array  # the decrease in the objective that it set out to make
+    predicted: Array  # the reduction in the objective
     local: Array  # whether it changed x and y so little that its model still holds
-    certain: Array  # that a KKT point of that model is a strict minimum
     rests: Array  # whether it was not taken, since x is an answer
     slow: Array  # whether it was for restoration, and removed little of the violation
-    puzzled: Array  # as in `Finding`
+    was_slow: Array  # `Finding.is_slow` before it
     unseen: Array  # steps in a row that changed the functions by no more than rounding
 
     @classmethod
     def none(cls, x: Array, guess: Array) -> "Last":
         no, inf = jnp.bool(False), jnp.full((), jnp.inf, x.dtype)
-        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no, no, no, jnp.int32(0))
+        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no, no, jnp.int32(0))
 
 
 class State(NamedTuple):
@@ -44,15 +43,13 @@ class State(NamedTuple):
     y: Array
     last: Last
     error: Array  # the least KKT error so far
-    lull: Array  # steps since it last fell
-    bends: Bends
+    stalls: Array  # steps since it last fell
+    curvature: Curvature
     estimate: bfgs.Estimate | None  # None if the Hessian is exact
 
     # What has been learnt of the problem's scale.
     sizes: Sizes
     unit: Array | None  # a size that is taken wherever it is plausible
-    origin: Array  # the start
-    first: Array  # the sizes there
     horizon: Array  # where each variable counts as infinite
     heights: Array  # the most that each row's terms have been
     weights: Array  # of the rows in the violation h
@@ -64,9 +61,7 @@ class State(NamedTuple):
     funnel: Array  # the most that h may be; infinite until the scales are known
     entry: Array  # h where restoration began
     restoring: Array  # whether h is being minimised in place of the objective
-    dead_end: Array  # the least (infeasibility, objective) from which a nudge was tried
-    snapped: Array  # whether the last resting place was left for zero, and not by a nudge
-    nudges: Array  # from infeasible points
+    is_final: Array  # whether the problem seems infeasible, and the weights are the user's own
     mishaps: Array  # points in a row where a derivative was not finite
 
     # For the result.
@@ -78,11 +73,6 @@ class State(NamedTuple):
     culprit: Array
     suspect: Array
 
-    @property
-    def is_final(self) -> Array:
-        """Whether the problem is taken to be infeasible, and the weights are the user's own."""
-        return (self.nudges > TRIES) & (self.best.infeasibility > 0)
-
 
 def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
     x, zero, none = start.x, jnp.int32(0), jnp.int32(NO_CULPRIT)
@@ -93,13 +83,11 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         y=start.y,
         last=Last.none(x, jnp.concatenate([start.y, start.z])),
         error=inf,
-        lull=zero,
-        bends=Bends(zeros, zeros, zeros),
+        stalls=zero,
+        curvature=Curvature(zeros, zeros, zeros),
         estimate=None if exact_hessian else bfgs.no_estimate(x),
         sizes=Sizes.unknown(form, x),
         unit=None,
-        origin=x,
-        first=unknown,
         horizon=unknown,
         heights=jnp.zeros(form.m, x.dtype),
         weights=jnp.ones(form.m, x.dtype),
@@ -109,9 +97,7 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         funnel=inf,
         entry=inf,
         restoring=jnp.bool(False),
-        dead_end=jnp.stack([inf, inf]),
-        snapped=jnp.bool(False),
-        nudges=zero,
+        is_final=jnp.bool(False),
         mishaps=zero,
         best=Point.blank(x, start.y),
         latest=Progress(zero, x, nan, nan, nan, zero),

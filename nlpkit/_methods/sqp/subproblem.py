@@ -29,7 +29,6 @@ class Direction(NamedTuple):
     slope: Array  # of the model along d
     scale: Array  # of the model
     consistent: Array  # whether d satisfies the linearised constraints
-    strict: Array  # whether the model meets the second-order sufficient conditions
     answer: qp.Answer
     norms: Array
 
@@ -81,7 +80,6 @@ def find_direction(
     multipliers = answer.y * scale / units
     y, z = multipliers[:m], multipliers[m:]
     d = where(z > 0, form.lower - x, where(z < 0, form.upper - x, answer.d * size))
-    became_weak = (guess != 0) & answer.held & (jnp.abs(answer.y) <= weak) & (lo != hi)
     return Direction(
         d=d,
         y=y,
@@ -91,7 +89,6 @@ def find_direction(
         scale=scale,
         balance=answer.balance[:m] * scale / norms,
         consistent=answer.consistent,
-        strict=answer.convex & ~became_weak.any(),
         answer=answer,
         norms=norms,
     )

@@ -13,19 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._methods.interface import NO_CULPRIT
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, put, where, where_largest
+from nlpkit._runtime.control import largest, put, where
 
 # A floor, as a share of the variable's reach. One that is too low costs a few steps. One that is
 # too high may throw the variable on to a plateau, so a start that is not zero is mostly believed.
 _AT_ZERO, _ELSEWHERE, _LEARNT = 0.1, 1e-3, 0.3
 _OF_BOX, _ROOMY = 0.3, 100.0  # a floor in widths of the bounds, and the most width in starts
 _RISE = 2.0  # of a floor in one step
-STIFF = 30.0  # a cap, in steps over which the curvature changes the objective by its level
+_STIFF = 30.0  # a cap, in steps over which the curvature changes the objective by its level
 _STEEP = 10.0  # and in reaches
 _FINEST = 100.0  # the least cap, in units of the last place
-_BLURRED = 1e-5  # a unit of the last place, beside the size
 _NOT_ZERO = 1e-4  # of a size
 _PROBES, _GENTLY = 8, 10.0
 
@@ -71,7 +69,7 @@ class Sizes(NamedTuple):
     @classmethod
     def unknown(cls, form: StandardForm, x: Array) -> "Sizes":
         """Before any function has been evaluated."""
-        return cls(where(x == 0, 1, jnp.abs(x)), widths(form))
+        return cls(where(x == 0, 1, jnp.abs(x)), form.widths)
 
     def at(self, x: Array) -> Array:
         return jnp.minimum(jnp.maximum(jnp.abs(x), self.floor), self.cap)
@@ -83,7 +81,7 @@ class Sizes(NamedTuple):
 
     def uncapped(self, form: StandardForm) -> "Sizes":
         """Without the learnt cap, which closes in on an answer where the objective is zero."""
-        return self._replace(cap=widths(form))
+        return self._replace(cap=form.widths)
 
     def whole(self, form: StandardForm, x: Array) -> Array:
         return self.uncapped(form).at(x)
@@ -92,10 +90,10 @@ class Sizes(NamedTuple):
         self, form: StandardForm, x: Array, reach: Array, stiffness: Array, level: Array
     ) -> "Sizes":
         """`stiffness` is the curvature along each variable, and `level` the objective's scale."""
-        length = STIFF * jnp.sqrt(level) / jnp.sqrt(stiffness)
+        length = _STIFF * jnp.sqrt(level) / jnp.sqrt(stiffness)
         finest = _FINEST * float(np.finfo(x.dtype).eps) * jnp.abs(x)
         length = where(length > 0, jnp.maximum(length, finest), jnp.inf)
-        return self._replace(cap=jnp.minimum(jnp.minimum(length, _STEEP * reach), widths(form)))
+        return self._replace(cap=jnp.minimum(jnp.minimum(length, _STEEP * reach), form.widths))
 
     def learnt(
         self,
@@ -116,20 +114,10 @@ class Sizes(NamedTuple):
         level = jnp.fmax(level, stiffness * step * step)
         return self.capped(form, x, jnp.maximum(reach, needed), stiffness, level)
 
-    def visible(self, reach: Array) -> "Sizes":
-        return self._replace(
-            floor=jnp.maximum(self.floor, where(reach < jnp.inf, _ELSEWHERE * reach, 0))
-        )
-
     def raised(self, reach: Array) -> "Sizes":
         """As the functions' terms grow, a variable that started small would be left behind."""
         wanted = where(reach < jnp.inf, _LEARNT * reach, 0)
         return self._replace(floor=jnp.clip(wanted, self.floor, _RISE * self.floor))
-
-
-def widths(form: StandardForm) -> Array:
-    """Infinite for a fixed variable too, whose size is never zero."""
-    return where(form.upper > form.lower, form.upper - form.lower, jnp.inf)
 
 
 def floors(form: StandardForm, x: Array, reach: Array) -> Array:
@@ -138,28 +126,13 @@ def floors(form: StandardForm, x: Array, reach: Array) -> Array:
     bounds = jnp.abs(jnp.stack([form.lower, form.upper]))
     nearest = where(bounds > 0, bounds, jnp.inf).min(axis=0)
     at_zero = where(is_known, jnp.minimum(_AT_ZERO * reach, nearest), jnp.inf)
-    least = where(
-        fills_box(form, x), _OF_BOX * widths(form), where(is_known, _ELSEWHERE * reach, 0)
-    )
+    least = where(fills_box(form, x), _OF_BOX * form.widths, where(is_known, _ELSEWHERE * reach, 0))
     return where(x == 0, at_zero, jnp.maximum(jnp.abs(x), least))
 
 
 def fills_box(form: StandardForm, x: Array) -> Array:
     """Whether the bounds give the size: they hold zero, and x is of their order."""
-    return (form.lower <= 0) & (form.upper >= 0) & (widths(form) < _ROOMY * jnp.abs(x))
-
-
-def is_out_of_range(size: Array) -> Array:
-    """Whether curvature, which goes with the inverse square of a size, may over- or underflow."""
-    most = float(np.finfo(size.dtype).max) ** 0.45
-    return (size > most) | (size < 1 / most)
-
-
-def unresolved(x: Array, size: Array) -> Array:
-    """The variable that the precision serves worst, if it fails any. Else `NO_CULPRIT`."""
-    blur = float(np.finfo(x.dtype).eps) * jnp.abs(x) / size
-    blur = where((x != 0) & is_out_of_range(jnp.abs(x)) & is_out_of_range(size), 1, blur)
-    return where(largest(blur) > _BLURRED, where_largest(blur), NO_CULPRIT)
+    return (form.lower <= 0) & (form.upper >= 0) & (form.widths < _ROOMY * jnp.abs(x))
 
 
 def inherited(floor: Array, slopes: Slopes, magnitudes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the judge needs, from gradients and vector-Jacobian products alone."""
+"""The sizes and the terms of the KKT error, from gradients and vector-Jacobian products alone."""
 
 from typing import NamedTuple
 
@@ -6,37 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._graph.rounding import pattern
 from nlpkit._linalg.probing import row_norms
-from nlpkit._methods.judge import kkt
-from nlpkit._methods.judge.course import Course
-from nlpkit._methods.judge.sizes import Sizes, Slopes, floors, guessed, inherited, widths
+from nlpkit._methods import kkt
+from nlpkit._methods.course import Course
+from nlpkit._methods.restarts import perturbed
+from nlpkit._methods.scaling import Sizes, Slopes, floors, guessed, inherited
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, rarely, where
 
 EVALUATIONS = 2  # that `examine` makes
 
 _PROBES = 8  # where a rough norm will do
-_LAST_PLACES = 2
-_SLIGHT = 1e-4
 
 
 class Survey(NamedTuple):
-    evidence: kkt.Evidence
+    terms: kkt.Terms
     sizes: Sizes
     own: Array  # the most that one variable changes the objective, over its size
 
     @property
     def finite(self) -> Array:
-        parts = (self.evidence.f, self.evidence.r, self.evidence.residual)
+        parts = (self.terms.f, self.terms.r, self.terms.residual)
         return jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
-
-
-def nearby(form: StandardForm, x: Array, distance: Array) -> Array:
-    """A point about `distance` away in every variable, in no special direction."""
-    offset = distance * pattern(x, 0)
-    outside = (x + offset < form.lower) | (x + offset > form.upper)
-    return form.clip(where(outside, x - offset, x + offset))
 
 
 def examine(
@@ -61,12 +52,12 @@ def examine(
     magnitudes = slopes.magnitudes(form, x, f, r) / form.n**0.5
     reach = slopes.reach(magnitudes)
     start = lambda _: guessed(inherited(floors(form, x, reach), slopes, magnitudes))
-    sizes = Sizes(rarely(floor[0] == jnp.inf, start, floor), widths(form)).raised(reach)
+    sizes = Sizes(rarely(floor[0] == jnp.inf, start, floor), form.widths).raised(reach)
 
     # The curvature along one arbitrary direction stands for the Hessian's magnitudes.
     whole = sizes.at(x)
     step = jnp.maximum(form.eps**0.5 * whole, form.rounding * jnp.abs(x))
-    back_nearby = form.pullback(nearby(form, x, step))[2]
+    back_nearby = form.pullback(perturbed(form, x, step, 0))[2]
 
     def stiffness(here: Array, there: Array) -> Array:
         found = where(movable, jnp.abs(there - here) / step, 0)
@@ -78,17 +69,12 @@ def examine(
     needed = jnp.maximum(finite / stiff, where(distance > 0, distance, 0) * whole)
     level = jnp.fmax(jnp.maximum(jnp.abs(f), course.least), stiff * needed**2)
     sizes = sizes.capped(form, x, jnp.inf * one, stiff, level)
-    size, blur = sizes.at(x), stiff * jnp.abs(x)
+    size = sizes.at(x)
 
-    # With no Newton step to tell what is left to gain, the rounding of x excuses a residual only if
-    # it accounts for all of the objective, and that is slight beside its fall or has not fallen.
-    is_all = jnp.abs(f) <= (_LAST_PLACES * form.eps) ** 2 * (blur @ jnp.abs(x))
-    fall = course.after(f).travel
-    is_all &= (jnp.abs(f) < _SLIGHT * fall) | (fall <= jnp.abs(f))
     # These set the penalties, where one row that seems slight by chance would slow every step.
     rows = row_norms(lambda v: product(v)[0], where(movable, size, 0))
     spans = across(jnp.abs(x))
-    evidence = kkt.Evidence(
+    terms = kkt.Terms(
         x=x,
         size=size,
         f=f,
@@ -100,15 +86,7 @@ def examine(
         rows=rows,
         spans=spans,
         units=jnp.maximum(where(units > 0, units, rows), spans),
-        bends=kkt.Bends(stiff * size, where(is_all, blur, 0), stiff),
+        curvature=kkt.Curvature(stiff * size, stiff * jnp.abs(x), stiff),
         hidden=form.terms(x),
     )
-    return Survey(evidence, sizes, largest(size * jnp.maximum(finite, own * size)))
-
-
-def shows_infeasibility(form: StandardForm, at: kkt.Evidence) -> Array:
-    """Whether y proves that no step of ten sizes meets the linearised rows (Farkas's lemma)."""
-    deficit = where(at.y > 0, form.lo - at.r, where(at.y < 0, form.hi - at.r, 0))
-    slope = at.gradient - at.residual
-    room = jnp.minimum(where(slope > 0, form.upper - at.x, at.x - form.lower), 10 * at.size)
-    return jnp.abs(slope) @ room < at.y @ deficit / 2
+    return Survey(terms, sizes, largest(size * jnp.maximum(finite, own * size)))

@@ -5,16 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from nlpkit._methods.interface import Status
-from nlpkit._methods.judge.tolerances import settled
+from nlpkit._model.entries import PLATEAU
 from nlpkit._output import fits, kinks
 from nlpkit._output.record import Record
 from nlpkit._output.standing import Standing, State, has_values, of_bounds, of_rows, on_host
+from nlpkit._verdict.tolerances import OPTIMALITY
 from nlpkit._view import count, listing, number
 
 _MOST_NAMES = 6
-_TO_FLOAT64 = (
-    'switch to float64 with jax.config.update("jax_enable_x64", True) at the top of your program'
-)
 
 
 def verdict(result: Record) -> str:
@@ -72,7 +70,7 @@ def _optimal(result: Record) -> str:
         f"{number(result.objective)}."
     )
     message += kinks.at_answer(result)
-    if result.optimality > settled(float(np.finfo(result.objective.dtype).eps))[0]:
+    if result.optimality > OPTIMALITY:
         message += (
             f" The optimality residual, {number(result.optimality, 2)}, is within the rounding or "
             "differencing error at this scale, or within the method's tol."
@@ -146,33 +144,30 @@ def _iteration_limit(result: Record) -> str:
         f"{count(result.evaluations, 'evaluation')}, {_where(result)}. Raise the method's "
         "max_iterations (or max_evaluations, if it has one), or pass this result as x0 to go on."
     )
-    if (dtype := result.objective.dtype) != np.float64:
-        message += f" If that gains nothing, rounding in {dtype} may be why: {_TO_FLOAT64}."
     return message + kinks.in_model(result)
 
 
 def _unresolved(result: Record) -> str:
-    """What the precision cannot resolve, if the method has found that."""
-    layout, dtype = result._layout, result.objective.dtype
-    culprit, suspect = int(result._detail.culprit), _suspect(result)
-    wider = "" if dtype == np.float64 else f", or {_TO_FLOAT64}"
-    if suspect >= 0:
-        name, value = layout.variables.name(suspect), layout.variables.flatten(result.x)[suspect]
-        if not 1e-15 < abs(value) < 1e15 and wider:
+    """What the verdict could not resolve, if that is why there is no success."""
+    culprit = int(result._detail.culprit)
+    if culprit == PLATEAU:
+        name = result._layout.variables.name(_suspect(result))
+        if result._layout.fit:
             return (
-                f"{name} is {number(value, 3)}, and derivatives with respect to it are beyond the "
-                f"range of {dtype}. Measure it in another unit{wider}."
+                f"The residuals do not change with {name} here, as when a peak or a decay lies "
+                "outside the data. Start nearer the answer, bound that variable, or use "
+                "nk.multistart."
             )
         return (
-            f"{name} is {number(value)}, which {dtype} holds only to "
-            f"{number(np.spacing(abs(value)), 2)}, and the functions change too much over that. "
-            f"Subtract an offset from it{wider}."
+            f"The point is on a plateau: the functions do not change with {name} here, as when an "
+            "exponential or a product has underflowed. Start nearer the answer, bound that "
+            "variable, or use nk.multistart. Write a likelihood as a sum of logarithms."
         )
     if culprit >= 0:
         return (
             f"The changes in {_function(result, culprit)} are lost in the rounding of its larger "
-            f"terms. Leave out any large constant, and write it so that nothing large "
-            f"cancels{wider}."
+            "terms. Leave out any large constant, subtract the offset from a variable such as a "
+            "date, and write it so that nothing large cancels and nothing is 0 / 0."
         )
     return ""
 
@@ -186,17 +181,12 @@ def _function(result: Record, index: int) -> str:
 
 
 def _stalled(result: Record) -> str:
-    if cause := fits.plateau(result):
-        return f"Stalled: no step makes progress, {_where(result)}. {cause}"
     if cause := _unresolved(result):
         return f"Stalled: no step makes progress, {_where(result)}. {cause}{kinks.in_model(result)}"
-    if result.objective.dtype == np.float64:
-        advice = (
-            "Look for a jump or noise in the functions, constraints that only "
-            "touch, a tol that is too tight, or a wrong gradient or jacnlc (nk.check_derivatives)."
-        )
-    else:
-        advice = f"Rounding in {result.objective.dtype} is the likely cause: {_TO_FLOAT64}."
+    advice = (
+        "Look for a jump or noise in the functions, constraints that only touch, a tol that is "
+        "too tight, or a wrong gradient or jacnlc (nk.check_derivatives)."
+    )
     return f"Stalled: no step makes progress, {_where(result)}. {advice}{kinks.in_model(result)}"
 
 
@@ -215,6 +205,8 @@ def _where(result: Record) -> str:
         worst = int(np.argmin(np.where(rows.state >= State.VIOLATED, rows.slack, np.inf)))
         name = result._layout.row_name(worst)
         return f"at a point that violates '{name}' by {number(-rows.slack[worst], 3)}"
+    if result.status == Status.STALLED and int(result._detail.culprit) > 0:
+        return "at a point that is not known to be feasible"
     return "at a feasible point that is not known to be optimal"
 
 

@@ -9,7 +9,6 @@ from nlpkit._runtime.control import where
 
 _FAST, _PATIENCE = 3, 20  # steps in which the objective halves, if it is falling fast or at all
 _MEMORY = 1e-6
-_SIX_DIGITS, _FIVE_DIGITS = 1e-12, 1e-10  # of a sum of squares, beside its terms
 
 
 class Course(NamedTuple):
@@ -46,21 +45,11 @@ class Course(NamedTuple):
         """What a gain is measured against. A constant means nothing, nor does a poor start."""
         return jnp.minimum(jnp.abs(self.f), self.travel)
 
-    def margin(self, tolerance: Array, scale: Array) -> Array:
-        """The least gain that makes another minimum a better one."""
-        return tolerance * (self.stake + tolerance * jnp.minimum(scale, self.travel))
-
     @property
     def least(self) -> Array:
         """The level where it has reached zero, for a method that cannot get there exactly."""
         return _MEMORY * self.travel
 
-    @property
-    def creeps(self) -> Array:
-        return self.idle > _PATIENCE
-
-    def has_crept_to_zero(self, terms: Array) -> Array:
-        """The longer a halving takes, the fewer digits are left to be had."""
-        slowness = self.idle.astype(terms.dtype) / _PATIENCE
-        share = jnp.minimum(_SIX_DIGITS * slowness**4, _FIVE_DIGITS)
-        return self.creeps & (jnp.abs(self.f) <= share * terms)
+    def has_vanished(self, tol: Array) -> Array:
+        """Whether it only creeps on towards zero, from next to nothing beside its fall."""
+        return (self.idle > _PATIENCE) & (jnp.abs(self.f) <= tol**2 * self.travel)

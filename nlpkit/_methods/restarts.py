@@ -1,0 +1,273 @@
+"""A method under the verdict: it proposes, and is sent on if the verdict is not satisfied.
+
+This is the one way to recover from a dead end. Whatever a method has learnt may be what led it
+there, so it always starts afresh:
+
+1. From the better point, if the verdict has refuted the proposal, or else from the proposal itself.
+   That goes on for as long as each attempt improves on the last.
+2. From a perturbation of the best point.
+3. From a perturbation of the start.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._graph.rounding import pattern
+from nlpkit._methods.interface import Ending, Method, Progress, Solution, Start
+from nlpkit._model.differences import first_guess_at_sizes
+from nlpkit._model.form import StandardForm
+from nlpkit._model.traits import Algebra, Traits
+from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
+from nlpkit._verdict.evidence import derivatives, differences, matrix_free
+from nlpkit._verdict.feasibility import nearer_limit, tolerated
+from nlpkit._verdict.judge import Proposal, Source, Verdict, judge
+from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
+from nlpkit._verdict.tolerances import Tolerances
+
+_MOST_RESTARTS = 12
+_NEARBY, _ELSEWHERE = 0.02, 0.5  # perturbations of the best point and of the start, in sizes
+_NEWTON_STEPS = 2  # that may finish a proposal which has just missed
+_PROVEN = 0.1  # a violation that is shown to be a least one outranks any but one this much smaller
+
+
+class State(NamedTuple):
+    inner: Any
+    origin: Array
+    witness: Array  # the iterate that met the rows best, for a claim of divergence
+    doubt: Array  # its violation and its rounding
+    best: Solution  # of the attempts that have ended, with their total counts
+    rank: Array  # its violation, or zero if it is feasible, and its objective
+    latest: Progress
+    restarts: Array
+    perturbations: Array
+    status: Array
+
+
+class _Outcome(NamedTuple):
+    solution: Solution
+    is_feasible: Array
+    better: Array  # the point from which to go on
+
+
+@dataclass(frozen=True)
+class Judged(Method):
+    inner: Method
+
+    @property
+    def _traits(self) -> Traits:
+        return self.inner._traits
+
+    @property
+    def _later(self) -> tuple[Method, ...]:
+        return tuple(map(Judged, self.inner._later))
+
+    def _is_wanted(self, ending: Ending) -> Any:
+        return self.inner._is_wanted(ending)
+
+    def _init(self, form: StandardForm, start: Start) -> State:
+        origin, best = start.x, Solution.blank(start.x, start.y)
+        if (before := form.before) is not None:  # the hand-over counts as an iteration
+            start = Start(before.x, jnp.zeros_like(before.y), jnp.zeros_like(before.z))
+            iterations = jnp.minimum(before.iterations + 1, form.settings.iterations)
+            best = best._replace(iterations=iterations, evaluations=before.evaluations)
+        inf, none = jnp.full((), jnp.inf, origin.dtype), jnp.int32(0)
+        inner = self.inner._init(_after(form, best), start)
+        rank = jnp.stack([inf, inf])
+        latest = self._latest(form, inner, best)
+        return State(inner, origin, origin, inf, best, rank, latest, none, none, jnp.int32(RUNNING))
+
+    def _step(self, form: StandardForm, state: State) -> State:
+        left, inner = _after(form, state.best), state.inner
+        if self._traits.derivatives is None:  # its first simplex may have ended it already
+            inner = rarely(inner.status == RUNNING, lambda s: self.inner._step(left, s), inner)
+        else:
+            inner = self.inner._step(left, inner)
+        now = self._latest(form, inner, state.best)
+        state = state._replace(inner=inner, latest=now)
+        if form.m:
+            doubt = now.violation + form.eps * largest(now.x)
+            witness, doubt = choose(
+                doubt < state.doubt, (now.x, doubt), (state.witness, state.doubt)
+            )
+            state = state._replace(witness=witness, doubt=doubt)
+        return rarely(inner.status != RUNNING, _conclude, state, form, self.inner)
+
+    def _latest(self, form: StandardForm, inner: Any, spent: Solution) -> Progress:
+        now = self.inner._progress(form, inner)
+        iteration, evaluations = (
+            now.iteration + spent.iterations,
+            now.evaluations + spent.evaluations,
+        )
+        return now._replace(iteration=iteration, evaluations=evaluations)
+
+    def _finish(self, form: StandardForm, state: State) -> Solution:
+        best = state.best._replace(status=state.status)
+        return on_mishap(state.inner.status == RUNNING, _interrupted, best, form, self.inner, state)
+
+
+def _interrupted(best: Solution, form: StandardForm, method: Method, state: State) -> Solution:
+    """An attempt that is still running, as when the user stops it, has had no verdict."""
+    now = _plus(method._finish(form, state.inner), best)
+    is_worse = _outranks(state.rank, _rank(form, now, _seems_feasible(form, now)), 0.0)
+    counts = {"iterations": now.iterations, "evaluations": now.evaluations, "status": best.status}
+    return choose(is_worse, best, now)._replace(**counts)
+
+
+def _plus(found: Solution, spent: Solution) -> Solution:
+    iterations = found.iterations + spent.iterations
+    return found._replace(iterations=iterations, evaluations=found.evaluations + spent.evaluations)
+
+
+def _after(form: StandardForm, spent: Solution) -> StandardForm:
+    return replace(form, settings=form.settings.less(spent.iterations, spent.evaluations))
+
+
+def _conclude(state: State, form: StandardForm, method: Method) -> State:
+    """Judge the attempt that has just ended, keep it if it is the best, and end or start again."""
+    found = method._proposal(_after(form, state.best), state.inner)
+    claim, found = found.status, _plus(found, state.best)
+    outcome = _judged(form, method, state, found)
+    status = outcome.solution.status
+    is_final = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED)
+    state = state._replace(status=status, best=choose(is_final, outcome.solution, state.best))
+    return on_mishap(~is_final, _recover, state, form, method, outcome, claim)
+
+
+def _judged(form: StandardForm, method: Method, state: State, found: Solution) -> _Outcome:
+    """A proposal that fails may only lack the last digits, or exact zeros. So the point of the
+    verdict's own Newton step is tried too, and the one after it without its negligible variables.
+    """
+    source, tolerances = evidence_for(form, method._traits)
+
+    def attempt(carry: tuple[_Outcome, Proposal, Array, Array]) -> Any:
+        outcome, proposal, origin, count = carry
+        verdict = judge(_after(form, outcome.solution), source, tolerances, origin, proposal)
+        evaluations = outcome.solution.evaluations + verdict.evaluations
+        new = _Outcome(
+            with_verdict(found, proposal.x, verdict), verdict.is_feasible, verdict.better.x
+        )
+        outcome = choose((count == 0) | (verdict.status == Status.OPTIMAL), new, outcome)
+        outcome = outcome._replace(solution=outcome.solution._replace(evaluations=evaluations))
+
+        x = where(count == 0, verdict.newton, verdict.zeroed)
+        goes_on = (verdict.status == Status.STALLED) & jnp.isfinite(largest(x))
+        goes_on &= (found.status == Claim.MINIMUM) | (found.status == Status.STALLED)
+        goes_on &= (count < _NEWTON_STEPS) & (verdict.is_convex | ~verdict.is_refuted)
+        # For the scale of the problem, the point before is as good a start as the first.
+        origin = where(jnp.abs(proposal.x - x) > jnp.abs(origin - x), proposal.x, origin)
+        proposal = proposal._replace(x=x, y=verdict.newton_y)
+        return outcome, proposal, origin, where(goes_on, count + 1, -1)
+
+    is_claim = (found.status != Status.ITERATION_LIMIT) & (found.status != Status.NOT_FINITE)
+    proposal = Proposal(found.x, found.y, found.status, state.witness)
+    unjudged = _Outcome(found, _seems_feasible(form, found), found.x)
+    first = unjudged, proposal, state.origin, where(is_claim, 0, jnp.int32(-1))
+    return lax.while_loop(lambda carry: carry[3] >= 0, attempt, first)[0]
+
+
+def evidence_for(form: StandardForm, traits: Traits) -> tuple[Source, Tolerances]:
+    if traits.derivatives is None:
+        return differences.gather, Tolerances.of_simplex(form)
+    if traits.algebra is Algebra.SPARSE:
+        from nlpkit._verdict.evidence import sparse  # which small problems need not wait for
+
+        return sparse.gather, Tolerances.of(form)
+    is_dense = traits.algebra is Algebra.DENSE
+    return derivatives.gather if is_dense else matrix_free.gather, Tolerances.of(form)
+
+
+def with_verdict(found: Solution, x: Array, verdict: Verdict) -> Solution:
+    """A verdict that ran out of evaluations has nothing to add but that."""
+    is_blamed = verdict.status == Status.STALLED
+    judged = found._replace(
+        x=x,
+        f=verdict.f,
+        r=verdict.r,
+        y=verdict.y,
+        z=verdict.z,
+        optimality=verdict.optimality,
+        culprit=where(is_blamed, verdict.culprit, NO_CULPRIT),
+        suspect=where(is_blamed, verdict.suspect, NO_CULPRIT),
+    )
+    return choose(verdict.status == Status.ITERATION_LIMIT, found, judged)._replace(
+        status=verdict.status
+    )
+
+
+def _recover(
+    state: State, form: StandardForm, method: Method, outcome: _Outcome, claim: Array
+) -> State:
+    found, tolerances = outcome.solution, Tolerances.of(form)
+    rank, is_first = _rank(form, found, outcome.is_feasible), state.restarts == 0
+    improves = _outranks(rank, state.rank, tolerances.optimality)
+    best, rank = choose(
+        is_first | ~_outranks(state.rank, rank, 0.0), (found, rank), (state.best, state.rank)
+    )
+    best = best._replace(iterations=found.iterations, evaluations=found.evaluations)
+
+    is_infeasible, is_undefined = best.status == Status.INFEASIBLE, best.status == Status.NOT_FINITE
+    goes_on = improves & (found.status == Status.STALLED)
+    perturbations = state.perturbations + ~goes_on
+    perturbations = where(is_infeasible & ~goes_on, jnp.maximum(perturbations, 2), perturbations)
+    # x * log(x) is defined a little way off its bound. Any other undefined start is the user's.
+    is_curable = jnp.isfinite(best.f + largest(best.r))
+    is_curable |= ((best.x == form.lower) | (best.x == form.upper)).any()
+    has_hope = where(is_undefined, is_curable & is_first, perturbations <= 2)
+    has_hope &= (state.restarts < _MOST_RESTARTS) & (claim != Claim.DIVERGENCE)
+    is_spent = (found.status == Status.ITERATION_LIMIT) | (
+        best.iterations >= form.settings.iterations
+    )
+    is_spent |= best.evaluations >= form.settings.evaluations
+    status = where(
+        is_spent & has_hope & (best.status == Status.STALLED), Status.ITERATION_LIMIT, best.status
+    )
+    status = where(has_hope & ~is_spent, RUNNING, status)
+
+    size = best.size[: form.n]
+    size = where(jnp.isfinite(size) & (size > 0), size, 1)
+    wide = first_guess_at_sizes(state.origin, form.lower, form.upper)
+    x, distance = choose(
+        perturbations == 1, (best.x, _NEARBY * size), (state.origin, _ELSEWHERE * wide)
+    )
+    x = where(goes_on, outcome.better, perturbed(form, x, distance, state.restarts))
+    is_warm = goes_on & outcome.is_feasible & jnp.isfinite(largest(found.y) + largest(found.z))
+    start = Start(x, where(is_warm, found.y, 0), where(is_warm, found.z, 0))
+    state = state._replace(best=best, rank=rank, perturbations=perturbations, status=status)
+    return rarely(status == RUNNING, lambda state: _restart(state, form, method, start), state)
+
+
+def _restart(state: State, form: StandardForm, method: Method, start: Start) -> State:
+    # The move counts as an iteration, except for a method whose start is a whole simplex.
+    moves = int(method._traits.derivatives is not None)
+    best = state.best._replace(iterations=state.best.iterations + moves)
+    inner = method._init(_after(form, best), start)
+    return state._replace(inner=inner, best=best, restarts=state.restarts + 1)
+
+
+def perturbed(form: StandardForm, x: Array, distance: Array, seed: Array | int) -> Array:
+    """A point about `distance` away in every variable, in a direction that no problem favours."""
+    offset = distance * pattern(x, seed)
+    return form.clip(where(form.clip(x + offset) == x + offset, x + offset, x - offset))
+
+
+def _seems_feasible(form: StandardForm, found: Solution) -> Array:
+    tolerances, terms = Tolerances.of(form), found.size[form.n : -1] if form.m else found.r
+    limit = nearer_limit(found.r, form.lo, form.hi)
+    allowed = tolerated(limit, terms, tolerances.violation, tolerances.resolution)
+    return (form.violations(found.r) <= allowed).all()
+
+
+def _rank(form: StandardForm, found: Solution, is_feasible: Array) -> Array:
+    violation = where(is_feasible, 0, largest(form.violations(found.r)))
+    violation *= where(found.status == Status.INFEASIBLE, _PROVEN, jnp.ones_like(violation))
+    rank = jnp.stack([violation, found.f])
+    return where(jnp.isfinite(rank).all(), rank, jnp.inf)
+
+
+def _outranks(new: Array, old: Array, share: Array | float) -> Array:
+    """Less infeasible, or else lower, by this share."""
+    is_less = new + share * jnp.abs(new) < old
+    return where((new[0] == 0) & (old[0] == 0), is_less[1], is_less[0])

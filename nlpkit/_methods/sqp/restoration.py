@@ -1,0 +1,81 @@
+"""The restoration phase: minimising the violation alone, where Newton's steps cannot lower it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._methods.best import Point
+from nlpkit._methods.sqp import violation
+from nlpkit._methods.sqp.line_search import WELL_INSIDE, Step
+from nlpkit._methods.sqp.state import FIRST_RADIUS, Last, State
+from nlpkit._methods.sqp.stopping import Finding, is_stuck
+from nlpkit._model.form import Linearization, StandardForm
+from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._verdict.status import Claim, Status
+
+POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
+_RESTORED = 0.1  # restoration ends when this share of the violation is left
+_UNEVEN = 300.0  # weights that differ more make a valley too narrow to follow
+
+
+def switched(
+    form: StandardForm,
+    old: State,
+    new: State,
+    at: Linearization,
+    found: Finding,
+    step: Step,
+    h: Array,
+    far: Array,
+) -> State:
+    """Restore when Newton steps cannot lower the violation, or leave it though all else is done."""
+    poor = ~step.for_objective & (step.h > jnp.maximum(POOR * h, WELL_INSIDE * old.funnel))
+    failed = ~step.accepted | poor | is_stuck(form, new.radius) | far
+    idle = found.stationary & found.stopped_falling
+    enters = ~old.restoring & ~found.feasible & (failed | idle)
+    restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far
+    leaves = old.restoring & (found.feasible | restored)
+    return rarely(enters | leaves, _other_phase, new, form, old, found, at.r, idle)
+
+
+def _other_phase(
+    new: State, form: StandardForm, old: State, found: Finding, r: Array, idle: Array
+) -> State:
+    enters, estimate, rows = ~old.restoring, new.estimate, found.terms.rows
+    # Restoration's first step must remove a share of the violation that shows above rounding.
+    distance = largest(where(rows > 0, found.errors.violations / rows, 0))
+    wide = jnp.clip(100 * form.eps**0.75 * distance, FIRST_RADIUS, 1 / form.eps)
+    h = violation.measure(form, r, new.weights)
+    return new._replace(
+        y=where(enters & ~idle, 0, new.y),
+        last=Last.none(new.x, jnp.zeros_like(new.last.guess)),
+        estimate=estimate and estimate._replace(informed=jnp.bool(False)),
+        radius=where(enters, wide, FIRST_RADIUS),
+        funnel=where(enters, jnp.clip(h, _RESTORED * new.funnel, new.funnel), new.funnel),
+        entry=jnp.minimum(h, new.funnel),
+        restoring=enters,
+        is_final=new.is_final & ~found.feasible,
+    )
+
+
+def at_least_violation(state: State, form: StandardForm, here: Point) -> State:
+    """No step lowers the violation. It is minimised once more in the user's units, and proposed."""
+    is_hopeless = state.best.infeasibility > 0
+    y = violation.multipliers(form, here.r, state.weights)
+    ended = state._replace(
+        best=choose(is_hopeless, here._replace(y=y / largest(y)), state.best),
+        status=where(is_hopeless, Claim.LEAST_VIOLATION, jnp.int32(Status.STALLED)),
+    )
+    common = largest(where(form.violations(here.r) > 0, state.weights, 0))
+    weights = jnp.clip(common, state.weights / _UNEVEN, state.weights * _UNEVEN)
+    h, estimate = violation.measure(form, here.r, weights), state.estimate
+    reweighted = state._replace(
+        last=Last.none(here.x, jnp.zeros_like(state.last.guess)),
+        estimate=estimate and estimate._replace(informed=jnp.bool(False)),
+        weights=weights,
+        radius=jnp.full_like(h, FIRST_RADIUS),
+        funnel=h / 2,
+        entry=h,
+        restoring=jnp.bool(True),
+        is_final=jnp.bool(True),
+    )
+    return choose(is_hopeless & ~state.is_final, reweighted, ended)

@@ -1,0 +1,119 @@
+"""When the SQP asks for a verdict: the KKT error is small, and a step would gain nothing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._methods import kkt
+from nlpkit._methods.best import Point
+from nlpkit._methods.sqp.state import State
+from nlpkit._model.form import ROUNDING, Linearization, StandardForm
+from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._verdict.tolerances import Tolerances
+
+LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
+_FALLING, _FAST = 0.9, 0.1  # the shares of the error that a step leaves, if it falls, or falls fast
+
+
+class Finding(NamedTuple):
+    terms: kkt.Terms
+    errors: kkt.Errors
+    feasible: Array
+    stationary: Array
+    stopped_falling: Array
+    passes: Array  # the KKT test, which leaves open what a Newton step would gain
+    worthwhile: Array  # the least such gain for which a solve goes on
+    least: Array  # the violations that are aimed for
+    is_slow: Array  # so that rounding inside the functions may be why the solve does not end
+
+
+def examine(
+    form: StandardForm, state: State, y: Array, at: Linearization, tolerances: Tolerances
+) -> Finding:
+    terms, target = _terms(form, state, y, at), tolerances.target
+    errors, stuck = kkt.measure(form, terms, tolerances), is_stuck(form, state.radius)
+    stopped_falling = errors.error >= _FALLING * state.error
+    feasible = errors.infeasibility <= tolerances.violation
+    stationary = errors.optimality <= tolerances.optimality
+
+    # The target is met, or else the looser tolerances are and no more is to be had. One more step
+    # usually leaves nothing of a violation but rounding, which users of large units like to see.
+    least = target * jnp.minimum(target**0.5 * errors.units, 1) + errors.rounding / ROUNDING
+    is_tight = (errors.violations <= least).all()
+    on_target = (errors.error <= target) & (is_tight | (state.error <= target))
+    settles = feasible & stationary & ((stopped_falling & (is_tight | (state.stalls > 1))) | stuck)
+    passes, worthwhile = on_target | settles, _worthwhile(form, state, terms, errors, tolerances)
+
+    is_slow = where(
+        passes, left_to_gain(state, errors) > worthwhile, errors.error > _FAST * state.error
+    )
+    is_slow &= (state.last.length <= LOCAL) & (state.iterations > 0)
+    flags = feasible, stationary, stopped_falling, passes
+    return Finding(terms, errors, *flags, worthwhile, least, is_slow)
+
+
+def as_point(form: StandardForm, state: State, found: Finding) -> Point:
+    at, errors = found.terms, found.errors
+    worst = largest(errors.violations)
+    infeasibility = where(found.feasible, 0, worst * jnp.linalg.norm(errors.violations / worst))
+    size = jnp.concatenate([state.sizes.whole(form, at.x), errors.units, state.course.travel[None]])
+    return Point(at.x, at.f, at.r, at.y, errors.z, size, errors.optimality, infeasibility)
+
+
+def left_to_gain(state: State, errors: kkt.Errors) -> Array:
+    """The last step's predicted reduction, less the share by which it has lowered the error."""
+    return state.last.predicted * jnp.fmin(1, errors.error / state.last.error)
+
+
+def is_stuck(form: StandardForm, radius: Array) -> Array:
+    return radius < form.eps**0.75
+
+
+def _worthwhile(
+    form: StandardForm, state: State, terms: kkt.Terms, errors: kkt.Errors, tolerances: Tolerances
+) -> Array:
+    """A share of the objective, and what the rows' violations and rounding could buy.
+
+    An estimated Hessian cannot follow an objective down to zero, and stops at the target squared.
+    """
+    course, target = state.course, tolerances.target
+    violations = jnp.minimum(errors.violations, tolerances.violation * errors.units)
+    gain = jnp.abs(terms.y) @ (violations + errors.rounding) + target / 10 * course.stake
+    if state.estimate is not None:
+        gain += target**2 * jnp.minimum(errors.scale, course.travel)
+    return gain
+
+
+def _terms(form: StandardForm, state: State, y: Array, at: Linearization) -> kkt.Terms:
+    x, size, slopes = state.x, state.sizes.at(state.x), jnp.abs(at.jacobian)
+    curvature, is_near = state.curvature, state.last.length <= LOCAL
+    spans, doubt = slopes @ jnp.abs(x), jnp.zeros((), x.dtype)
+    if form.may_difference:
+        terms = jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(x) + jnp.abs(y) @ (abs(at.r) + spans)
+        doubt = at.amplification * form.rounding * terms
+        doubt += where(is_near, 2 * at.truncation * curvature.over_sizes / size, 0)
+    # The terms that cancel inside the functions are costly to find, and most solves never ask.
+    is_wanted = state.last.was_slow | is_stuck(form, state.radius)
+    hidden = rarely(is_wanted, _hidden, jnp.zeros(1 + form.m, x.dtype), form, x)
+    return kkt.Terms(
+        x=x,
+        size=size,
+        f=at.f,
+        r=at.r,
+        y=y,
+        gradient=at.gradient,
+        residual=at.gradient - y @ at.jacobian,
+        pull=jnp.abs(y) @ slopes,
+        rows=largest(slopes * size, axis=1),
+        spans=spans,
+        units=state.heights,
+        # After a long step, the curvature is that of another place, and excuses no rounding.
+        curvature=curvature._replace(over_x=where(is_near, curvature.over_x, 0)),
+        hidden=hidden,
+        doubt=doubt,
+    )
+
+
+def _hidden(_: Array, form: StandardForm, x: Array) -> Array:
+    return form.terms(x)

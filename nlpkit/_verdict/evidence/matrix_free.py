@@ -1,0 +1,134 @@
+"""Evidence from products with vectors, for a problem too large for any matrix.
+
+Conjugate gradients stand in for a factorisation. They give a lower bound on what Newton's step
+would gain, and they meet negative curvature if there is much of it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._graph.rounding import pattern
+from nlpkit._linalg.probing import row_norms
+from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import dot, largest, where
+from nlpkit._verdict.evidence import Newton
+from nlpkit._verdict.evidence.differences import first_sizes
+from nlpkit._verdict.evidence.limits import Weights, overshoot
+from nlpkit._verdict.rounding import Survey
+from nlpkit._verdict.site import Site
+
+_PROBES = 8  # for a rough norm of each row of a matrix
+_MOST_STEPS = 100  # of conjugate gradients
+_STIFFEST = 1e3  # weight of a row. A larger one would slow them more than it helps.
+
+
+class Products(NamedTuple):
+    form: StandardForm
+    x: Array
+    w: Array
+    y: Array
+    size: Array  # for differences
+    gradient: Array
+    slope: Array
+    diagonal: Array
+    evaluations: Array
+    is_exact: bool = True
+
+    def across(self, v: Array) -> Array:
+        return row_norms(self._push, v, _PROBES) if len(self.y) else self.y
+
+    def down(self, weights: Array) -> Array:
+        return row_norms(self._pull, weights, _PROBES) if len(self.y) else jnp.zeros_like(self.x)
+
+    def bend(self, v: Array) -> Array:
+        return row_norms(self._curve, v, _PROBES)
+
+    def _pull(self, weights: Array) -> Array:
+        return self.form.pullback(self.x)[2](0 * self.w, -weights)
+
+    def _push(self, v: Array) -> Array:
+        return jax.vjp(self._pull, self.y)[1](v)[0]
+
+    def _curve(self, v: Array) -> Array:
+        form, slope = self.form, lambda x: self.form.pullback(x)[2](self.w, self.y)
+        if form.has_hessian():
+            found = jax.jvp(slope, (self.x,), (v,))[1]
+        else:
+            step = form.eps**0.5 / largest(v / self.size)
+            found = (slope(form.clip(self.x + step * v)) - self.slope) / step
+        return where(jnp.isfinite(found), found, 0)
+
+    def newton(self, form: StandardForm, site: Site) -> Newton:
+        held = Weights.of(form, site)
+        size, weights = where(held.bounds > 1, 0, held.size), jnp.minimum(held.rows, _STIFFEST)
+
+        def operator(v: Array) -> Array:
+            found = self._curve(v * size) / held.change
+            if form.m:
+                found += self._pull(weights * self._push(v * size) / held.units**2)
+            return found * size + where(size > 0, held.bounds * v, 0)
+
+        force = site.slope / held.change + self._pull(weights * held.excess / held.units)
+        sides = jnp.stack([-force * size, where(size > 0, pattern(size, 3), 0)])
+        found, is_convex = lax.map(lambda b: _conjugate_gradients(operator, b, held.flat), sides)
+        step = where(held.bounds > 1, -jnp.sign(site.slope) * site.room(form), found[0] * size)
+        step = form.clip(site.x + step) - site.x
+        y = (
+            site.y
+            - weights * (self._push(step) / held.units + held.excess) * held.change / held.units
+        )
+        gain = where(is_convex[0], -dot(site.slope, step), 0)
+        return Newton(step, y, gain, is_convex.all(), found[1] * size)
+
+    def correction(
+        self, form: StandardForm, site: Site, newton: Newton, x: Array, r: Array
+    ) -> Array:
+        """The least-squares step for the rows that hold or are violated."""
+        held, excess = Weights.of(form, site), overshoot(form, site, r)
+        size = where((x == form.lower) | (x == form.upper), 0, held.size)
+        weights = where((held.rows > 1) | (excess != 0), 1 / held.units**2, 0)
+        operator = lambda v: self._pull(weights * self._push(v * size)) * size
+        return _conjugate_gradients(operator, -self._pull(weights * excess) * size, 0.0)[0] * size
+
+
+def gather(
+    form: StandardForm, origin: Array, x: Array, w: Array, y: Array, seen: Survey
+) -> Products:
+    back, size = form.pullback(x)[2], first_sizes(form, origin, x)
+    is_fixed = form.lower == form.upper
+    gradient, slope = back(jnp.ones_like(w), jnp.zeros_like(y)), back(w, y)
+    gradient, slope = (where(is_fixed & ~jnp.isfinite(a), 0, a) for a in (gradient, slope))
+    at = Products(form, x, w, y, size, gradient, slope, x, jnp.int32(1))
+    return at._replace(diagonal=at.bend(size) / size)  # no less than its magnitude
+
+
+def _conjugate_gradients(
+    operator: Callable[[Array], Array], b: Array, flat: float
+) -> tuple[Array, Array]:
+    """The solution and True, or else a direction with no more curvature than `flat` and False."""
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, _, count = carry
+        image = operator(direction)
+        curvature, square = dot(direction, image), dot(residual, residual)
+        is_convex = curvature > flat * dot(direction, direction)
+        x = where(is_convex, x + square / curvature * direction, direction)
+        residual -= square / curvature * image
+        return (
+            x,
+            residual,
+            residual + dot(residual, residual) / square * direction,
+            is_convex,
+            count + 1,
+        )
+
+    unit = where(largest(b) > 0, largest(b), 1)
+    enough = 10 * float(jnp.finfo(b.dtype).eps) ** 0.75
+    is_open = lambda carry: carry[3] & (largest(carry[1]) > enough) & (carry[4] < _MOST_STEPS)
+    first = jnp.zeros_like(b), b / unit, b / unit, jnp.bool(True), jnp.int32(0)
+    x, _, _, is_convex, _ = lax.while_loop(is_open, step, first)
+    return x * unit, is_convex

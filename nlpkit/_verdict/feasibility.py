@@ -1,0 +1,92 @@
+"""Whether a point meets the rows. The bounds are always met, since no method leaves them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._model.arrays import namespace
+from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import on_mishap, where
+from nlpkit._verdict.rounding import Survey, rows, values
+from nlpkit._verdict.site import Site
+from nlpkit._verdict.tolerances import Tolerances
+
+
+class Feasibility(NamedTuple):
+    allowed: Array  # the violation that each row may have
+    is_met: Array
+    is_unresolved: Array  # the rows whose rounding error hides whether they are met
+    evaluations: Array
+
+    @property
+    def holds(self) -> Array:
+        return (self.is_met & ~self.is_unresolved).all()
+
+
+def nearer_limit(r: Any, lo: Any, hi: Any) -> Any:
+    """Or zero, for a row that has none."""
+    xp = namespace(r, lo, hi)
+    limit = xp.where(abs(r - lo) < abs(r - hi), lo, hi)
+    return xp.where(xp.isfinite(limit), limit, 0)
+
+
+def tolerated(limit: Any, terms: Any, tol: Any, resolution: Any) -> Any:
+    """The violation that a row may have, rounding aside. The printed result asks this too.
+
+    It is small beside the row's terms. Terms can be large because they cancel, as those of two
+    dates do, so they count in full only up to the row's limit or the user's unit.
+    """
+    xp = namespace(limit, terms, tol)
+    return tol * xp.minimum(terms, xp.maximum(xp.maximum(abs(limit), 1), resolution * terms))
+
+
+def check(
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    seen: Survey,
+    tolerances: Tolerances,
+    used: Array,
+) -> Feasibility:
+    violations, tol, resolution = (
+        form.violations(site.r),
+        tolerances.violation,
+        tolerances.resolution,
+    )
+    limit = nearer_limit(site.r, form.lo, form.hi)
+    allowed = tolerated(limit, jnp.minimum(site.terms, tolerances.ceiling), tol, resolution)
+    # A Newton step solves a row only to the rounding of the step itself.
+    allowed += site.r_noise + form.rounding * site.units
+
+    # Whatever grows with the point is capped by the row's own data, which do not.
+    data = jnp.maximum(jnp.abs(limit), rows(seen.start_terms))
+    cap = where(data > 0, jnp.maximum(resolution * data, tol), jnp.inf)
+    is_unresolved = (site.r_noise > cap) & (form.distances(site.r) <= site.r_noise + allowed)
+    is_unresolved &= jnp.isfinite(form.lo) | jnp.isfinite(form.hi)
+    allowed = jnp.minimum(allowed, cap)
+
+    if not form.m:
+        return Feasibility(allowed, violations <= allowed, is_unresolved, jnp.int32(0))
+    slight = jnp.minimum(tol * jnp.minimum(site.units, tolerances.ceiling), cap)
+    may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
+    looks = may_vanish & (used < form.settings.evaluations)
+    zeroed = vanished(form, origin, site, tolerances)
+    allowed = on_mishap(looks, _at_zero, allowed, form, zeroed, slight)
+    return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish.astype(jnp.int32))
+
+
+def vanished(form: StandardForm, origin: Array, site: Site, tolerances: Tolerances) -> Array:
+    """The point, with zeros for the variables that are negligible beside their sizes or starts."""
+    negligible = tolerances.resolution * jnp.maximum(site.size, jnp.abs(origin))
+    return form.clip(where(jnp.abs(site.x) <= negligible, 0, site.x))
+
+
+def _at_zero(allowed: Array, form: StandardForm, zeroed: Array, slight: Array) -> Array:
+    """Zero has no scale, so x * y == 0 is never met beside its own terms.
+
+    Near zero, x * y == 1e-30 looks no different. What tells them apart is that only the first holds
+    exactly once the negligible variables are zero.
+    """
+    r = rows(values(form, zeroed))
+    return where((r == form.lo) | (r == form.hi), jnp.maximum(allowed, slight), allowed)

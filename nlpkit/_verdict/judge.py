@@ -1,0 +1,147 @@
+"""The rules, in the order in which they are applied."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlpkit._model.entries import PLATEAU
+from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import first, largest, on_mishap, where
+from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
+from nlpkit._verdict.evidence import Evidence
+from nlpkit._verdict.refutation import Trial, refute
+from nlpkit._verdict.rounding import Survey, survey
+from nlpkit._verdict.site import locate
+from nlpkit._verdict.status import NO_CULPRIT, Claim, Status
+from nlpkit._verdict.tolerances import Tolerances
+
+# (form, origin, x, w, y, survey) -> the evidence at x
+Source = Callable[[StandardForm, Array, Array, Array, Array, Survey], Evidence]
+
+
+class Proposal(NamedTuple):
+    """What a method puts forward.
+
+    Attributes:
+        x: The point.
+        y: The rows' multipliers. For a least violation, their weights in it.
+        claim: A `Claim`. Anything else is tested as a minimum.
+        witness: A point that may be feasible. Only a claim of divergence needs one.
+    """
+
+    x: Array
+    y: Array
+    claim: Array
+    witness: Array
+
+
+class Verdict(NamedTuple):
+    """`status` is `STALLED` unless the claim holds, or the evaluations ran out."""
+
+    status: Array
+    f: Array
+    r: Array
+    y: Array
+    z: Array
+    optimality: Array
+    is_feasible: Array
+    culprit: Array  # the function that rounding leaves unresolved, as in `Solution`
+    suspect: Array
+    is_refuted: Array
+    better: Trial  # the point that refutes it
+    is_convex: Array
+    newton: Array  # where Newton's step leads
+    newton_y: Array
+    zeroed: Array  # that point, without its negligible variables
+    evaluations: Array
+
+
+def judge(
+    form: StandardForm, source: Source, tolerances: Tolerances, origin: Array, proposal: Proposal
+) -> Verdict:
+    """Decide what the proposal is, for the problem that was started at `origin`.
+
+    No more than `form.settings.evaluations` evaluations are made.
+    """
+    x, of_violation = proposal.x, proposal.claim == Claim.LEAST_VIOLATION
+    w = where(of_violation, 0, jnp.ones((), x.dtype))
+    has_limit = jnp.isfinite(where(proposal.y > 0, form.lo, form.hi) + proposal.y)
+    seen = survey(form, origin, x, tolerances)
+    at = source(form, origin, x, w, where(has_limit, proposal.y, 0), seen)
+    site = locate(form, x, w, at.y, seen, at, tolerances)
+    is_finite = jnp.isfinite(largest(seen.values) + largest(site.slope) + largest(site.units))
+
+    # Feasible?
+    used = seen.evaluations + at.evaluations
+    rows = feasibility.check(form, origin, site, seen, tolerances, used)
+
+    # Stationary, and with no more to gain than the gap?
+    of_objective = stationarity.objective_gap(form, site, seen, at, tolerances)
+    of_rows = stationarity.violation_gap(form, site, tolerances)
+    gap, is_resolved = (
+        where(of_violation, *pair) for pair in zip(of_rows, of_objective, strict=True)
+    )
+    optimality = stationarity.residual(form, site, at, gap, tolerances)
+    # A slope from differences, like a gain that is known to the tolerance, has half the digits.
+    is_rough = of_violation | (not at.is_exact)
+    is_stationary = optimality <= where(is_rough, tolerances.resolution, tolerances.optimality)
+    newton = at.newton(form, site)
+    gain = jnp.maximum(newton.gain, 0) + stationarity.complementarity(form, site)
+    is_stationary &= of_violation | (gain <= 2 * gap)
+
+    # Does it survive an attempt to refute it? The rays include any of negative curvature.
+    is_candidate = is_finite & where(of_violation, ~rows.is_met.all(), rows.is_met.all())
+    is_candidate &= proposal.claim != Claim.DIVERGENCE
+    used += rows.evaluations
+    found = refute(
+        form, origin, site, at, newton, rows.allowed, gap, tolerances, is_candidate, used
+    )
+
+    # Able to tell?
+    lost = plateaus.lost(form, site, at, gap, tolerances) & is_candidate
+    is_flat = form.is_opaque & ~found.responds & (site.change == 0) & (form.lower < form.upper)
+    lost |= is_flat & is_candidate
+    is_resolved &= ~rows.is_unresolved.any()
+    holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
+
+    diverges = (proposal.claim == Claim.DIVERGENCE) & (used < form.settings.evaluations)
+    context = form, origin, proposal.witness, site, seen, at, tolerances
+    is_unbounded = on_mishap(diverges, infinity.is_unbounded, jnp.bool(False), *context)
+
+    status = where(of_violation, Status.INFEASIBLE, jnp.int32(Status.OPTIMAL))
+    status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))
+    evaluations = found.evaluations + diverges
+    is_spent = evaluations >= form.settings.evaluations
+    ahead = site._replace(x=form.clip(x + newton.step))
+    return Verdict(
+        where(is_spent, Status.ITERATION_LIMIT, status),
+        site.f,
+        site.r,
+        *stationarity.multipliers(form, site, tolerances),
+        optimality,
+        is_finite & rows.holds,
+        *_blame(rows, of_violation | of_objective.is_resolved, lost),
+        is_refuted=found.gain > 0,
+        better=found.best,
+        is_convex=newton.is_convex,
+        newton=ahead.x,
+        newton_y=newton.y,
+        zeroed=feasibility.vanished(form, origin, ahead, tolerances),
+        evaluations=jnp.minimum(evaluations, form.settings.evaluations),
+    )
+
+
+def despite_limits(form: StandardForm, status: Array) -> Array:
+    """The status, unless the limits themselves are at fault. Traced ones could not be checked."""
+    is_undefined = jnp.isnan(jnp.concatenate([form.lower, form.upper, form.lo, form.hi])).any()
+    status = where((form.lower > form.upper).any(), Status.INFEASIBLE, status)
+    return where(is_undefined, Status.NOT_FINITE, status)
+
+
+def _blame(rows: Any, is_resolved: Array, lost: Array) -> tuple[Array, Array]:
+    """The function and the variable that cannot be resolved, if there are any."""
+    is_bad = jnp.append(~is_resolved, rows.is_unresolved)
+    culprit = where(is_bad.any(), first(is_bad), NO_CULPRIT)
+    return where(lost.any(), PLATEAU, culprit), where(lost.any(), first(lost), NO_CULPRIT)

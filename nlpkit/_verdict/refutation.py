@@ -1,0 +1,219 @@
+"""Trying to refute a point with function values, which can be trusted where derivatives cannot.
+
+Along each of a few rays, steps grow geometrically for as long as the Lagrangian does not rise. At
+a strict minimum the first step rises, so this costs a handful of evaluations. A ray never crosses a
+hill, and so never refutes a local minimum by another one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nlpkit._graph.rounding import pattern
+from nlpkit._model.form import StandardForm
+from nlpkit._runtime.control import (
+    choose,
+    dot,
+    largest,
+    on_mishap,
+    put,
+    rarely,
+    where,
+    where_largest,
+)
+from nlpkit._runtime.indexed import take
+from nlpkit._verdict import plateaus
+from nlpkit._verdict.evidence import Newton
+from nlpkit._verdict.site import Site
+from nlpkit._verdict.tolerances import Tolerances
+
+_GROWTH = 10.0  # of a step. The best of such steps gains at least a third of a parabola's depth.
+_MOST_STEPS = 24  # along one ray
+_MOST_AXES = 16  # the variables that get a ray of their own
+_CORRECTIONS = 5  # that bring a trial point back to the rows
+
+
+class Trial(NamedTuple):
+    x: Array
+    f: Array
+    r: Array
+    evaluations: Array  # so far
+
+
+class Refutation(NamedTuple):
+    best: Trial
+    gain: Array  # zero unless the point is refuted
+    responds: Array  # whether any step changed the functions
+    evaluations: Array
+
+
+class _Search(NamedTuple):
+    found: Refutation
+    ray: Array
+    axes: Array  # the priority of each variable that still waits for a ray
+    direction: Array
+    step: Array
+    level: Array  # the longest step that has not risen
+    risen: Array  # the shortest that has
+    count: Array  # of the steps along this ray, or zero if a new ray is due
+
+
+def refute(
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    at: Any,
+    newton: Newton,
+    allowed: Array,
+    gap: Array,
+    tolerances: Tolerances,
+    is_wanted: Array,
+    used: Array,
+) -> Refutation:
+    """Look for a point that is better by more than `gap`, and violates no row beyond `allowed`."""
+    x, length, resolution = site.x, site.length(form), tolerances.resolution
+    rays = _rays(form, origin, site, newton, tolerances)
+    last_ray = where(newton.is_convex & at.is_exact, 3, jnp.int32(len(rays)))
+    # A first step changes the Lagrangian by a few gaps, if it curves as much as it can.
+    first = 3 * jnp.sqrt((gap + site.noise) / site.change)
+    first = where(first > 0, jnp.minimum(first, resolution), resolution)
+
+    def begin(search: _Search) -> _Search:
+        direction = take(rays, search.ray)
+        direction /= largest(direction / site.size)
+        search = search._replace(direction=direction, step=first, ray=search.ray + 1)
+        return rarely(search.ray > last_ray, _along_an_axis, search, form, site, gap, resolution)
+
+    def attempt(search: _Search) -> _Search:
+        search = rarely(search.count == 0, begin, search)
+        found, move = search.found, search.step * search.direction
+        point = form.clip(x + move)
+        is_new = (point != x).any() & jnp.isfinite(largest(move))
+        trial = Trial(point, site.f, site.r, found.evaluations)
+        trial = rarely(is_new, lambda trial: _evaluated(form, trial), trial)
+
+        # The Lagrangian shows a gain without the cost of returning to the rows.
+        fall = site.w * (site.f - trial.f) - dot(site.y, site.r - trial.r)
+        least = gap + site.noise + form.rounding * dot(site.forces, jnp.abs(point - x))
+        is_promising = fall > found.gain + least
+        if form.m:
+            strays = is_promising & ~_is_admissible(form, site, allowed, trial.r)
+            trial = on_mishap(strays, _restored, trial, form, site, at, newton, allowed)
+        gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
+        is_better = is_promising & is_admissible & (gain > found.gain + least) & (gain < jnp.inf)
+        found = Refutation(
+            best=choose(is_better, trial, found.best),
+            gain=where(is_better, gain, found.gain),
+            responds=found.responds | (fall != 0),
+            evaluations=trial.evaluations,
+        )
+
+        rises = ~(fall >= found.gain - least) | (is_promising & ~is_admissible)
+        is_far = largest(move / jnp.maximum(site.size, length)) * resolution > 1
+        is_blocked = ((point != x + move) | (move == 0)).all()
+        level, risen = choose(rises, (search.level, search.step), (search.step, search.risen))
+        # A plateau may end in a dip that a long step passes over, so its edge is looked for.
+        bisects = (search.ray > last_ray) & (level >= resolution) & (found.gain == 0)
+        goes_on = where(risen < jnp.inf, bisects, is_better | ~(is_far | is_blocked))
+        goes_on &= (search.count < _MOST_STEPS) & jnp.isfinite(largest(move))
+        return search._replace(
+            found=found,
+            step=where(risen < jnp.inf, (level + risen) / 2, _GROWTH * search.step),
+            level=where(goes_on, level, 0),
+            risen=where(goes_on, risen, jnp.inf),
+            count=where(goes_on, search.count + 1, 0),
+        )
+
+    def is_open(search: _Search) -> Array:
+        has_ray = (search.ray < last_ray) | (
+            (largest(search.axes) > 0) & (search.ray < last_ray + 2 * _MOST_AXES)
+        )
+        is_due = (search.count > 0) | (has_ray & (search.found.gain == 0))
+        return is_wanted & is_due & (search.found.evaluations < form.settings.evaluations)
+
+    zero, none = jnp.zeros_like(gap), jnp.int32(0)
+    nothing = Refutation(Trial(x, site.f, site.r, used), zero, jnp.bool(False), used)
+    axes = _suspects(form, site, at, gap, tolerances)
+    search = _Search(nothing, none, axes, x, zero, zero, zero + jnp.inf, none)
+    return lax.while_loop(is_open, attempt, search).found
+
+
+def _rays(
+    form: StandardForm, origin: Array, site: Site, newton: Newton, tolerances: Tolerances
+) -> Array:
+    """The first three follow the rows, and are enough where the model is known to be convex."""
+    x = site.x
+    is_held = jnp.abs(site.slope) * site.size > tolerances.resolution * site.change
+    random = where(is_held, 0, jnp.minimum(site.size, site.length(form)) * pattern(x, 2))
+    inwards = lambda d: where(x == form.lower, abs(d), where(x == form.upper, -abs(d), d))
+    soft, onward = newton.softest, x - origin
+    return jnp.stack([newton.step, soft, -soft, onward, -onward, inwards(random), inwards(-random)])
+
+
+def _suspects(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: Tolerances) -> Array:
+    """A priority for each variable whose derivatives may mislead, and zero for the rest.
+
+    Next to a lower bound of 1e-30, the curvature of x * log(x) promises a minimum within 1e-28. So
+    a slope is suspect if neither the other forces nor the curvature over the variable's own
+    magnitude account for it. So is a variable that seems to have no effect.
+    """
+    slope = jnp.abs(site.slope)
+    accounted = tolerances.resolution * (site.forces + jnp.abs(at.diagonal * site.x))
+    gain = slope * jnp.minimum(site.room(form), site.length(form))
+    is_pushed = (slope > accounted) & (gain > gap)
+    is_weak = plateaus.weak(form, site, at, gap)
+    return where(is_pushed, gain, where(is_weak, gap + jnp.finfo(gap.dtype).tiny, 0))
+
+
+def _along_an_axis(
+    search: _Search, form: StandardForm, site: Site, gap: Array, resolution: Array
+) -> _Search:
+    """Downhill for the next suspect, or both ways in turn if it has no slope.
+
+    The sign of a priority records that the first way has been tried.
+    """
+    j = where_largest(search.axes)
+    slope, priority, length = (take(a, j) for a in (site.slope, search.axes, site.length(form)))
+    sign = where(slope == 0, jnp.sign(priority), -jnp.sign(slope))
+    return search._replace(
+        axes=put(search.axes, j, where((slope == 0) & (priority > 0), -priority, 0)),
+        direction=put(jnp.zeros_like(site.x), j, sign * length),
+        step=jnp.fmin(3 * (gap + site.noise) / jnp.abs(slope) / length, resolution),
+    )
+
+
+def _evaluated(form: StandardForm, trial: Trial) -> Trial:
+    return Trial(trial.x, *form.values(trial.x), trial.evaluations + 1)
+
+
+def _weighed(form: StandardForm, site: Site) -> Array:
+    """The rows that make up the violation, if that is what is being minimised."""
+    return (site.w == 0) & (site.y != 0) & (form.violations(site.r) > 0)
+
+
+def _is_admissible(form: StandardForm, site: Site, allowed: Array, r: Array) -> Array:
+    most = jnp.maximum(allowed, form.violations(site.r))
+    return ((form.violations(r) <= most) | _weighed(form, site)).all()
+
+
+def _gain(form: StandardForm, site: Site, trial: Trial) -> Array:
+    """In the objective, less the price of any new violation; or in the squared violations."""
+    before, after = form.violations(site.r), form.violations(trial.r)
+    squares = (before - after) * (1 + after / before) / 2
+    relief = where(_weighed(form, site), squares, jnp.minimum(before - after, 0))
+    return site.w * (site.f - trial.f) + dot(jnp.abs(site.y), relief)
+
+
+def _restored(
+    trial: Trial, form: StandardForm, site: Site, at: Any, newton: Newton, allowed: Array
+) -> Trial:
+    """Chord steps back to the rows, with the Jacobian of the point under test."""
+
+    def correct(trial: Trial) -> Trial:
+        step = at.correction(form, site, newton, trial.x, trial.r)
+        return _evaluated(form, trial._replace(x=form.clip(trial.x + where(step == step, step, 0))))
+
+    last = jnp.minimum(trial.evaluations + _CORRECTIONS, form.settings.evaluations)
+    is_open = lambda t: (t.evaluations < last) & ~_is_admissible(form, site, allowed, t.r)
+    return lax.while_loop(is_open, correct, trial)
