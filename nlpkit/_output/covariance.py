@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from nlpkit._output.covariance_report import Fields, covariance_view, headline
+from nlpkit._output.stored import Stored
 
 
-class Covariance(Fields):
+class Covariance(Fields, Stored):
     """The uncertainty of some estimates. A pytree; in a batch, every field has a leading axis.
 
     Attributes:

@@ -14,6 +14,7 @@ from nlpkit._output.multistart_report import multistart_view
 from nlpkit._output.report import point
 from nlpkit._output.result import Result
 from nlpkit._output.standing import sizes
+from nlpkit._output.stored import Stored
 from nlpkit._view import View, number
 
 
@@ -36,10 +37,18 @@ class Minimum(NamedTuple):
         objective = number(self.objective)
         return f"Minimum(x: {point(self.result)}, objective: {objective}, count: {self.count})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """`x` is stored inside the result, where it keeps its digits."""
+        return _minimum, (self.result, self.count)
+
+
+def _minimum(result: Result, count: int) -> Minimum:
+    return Minimum(result.x, float(result.objective), count, result)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultistartResult:
+class MultistartResult(Stored):
     """What `nk.multistart` returns. A pytree.
 
     Attributes:
@@ -65,8 +74,7 @@ class MultistartResult:
         """
         if is_traced(self):
             raise TypeError("How many minima there are is not known inside jit. Call it outside.")
-        found = [(_member(self.results, best), count) for best, count in self._groups(tol)]
-        return [Minimum(result.x, float(result.objective), n, result) for result, n in found]
+        return [_minimum(_member(self.results, best), count) for best, count in self._groups(tol)]
 
     def to_dataframe(self) -> Any:
         """As for a batch, with a row for each start and columns for where it began."""

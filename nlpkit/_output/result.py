@@ -31,6 +31,7 @@ from nlpkit._output.frame import dataframe
 from nlpkit._output.record import Detail, History, Record
 from nlpkit._output.report import result_view
 from nlpkit._output.status import StatusField
+from nlpkit._output.stored import Stored
 from nlpkit._output.verdict import verdict
 
 
@@ -54,7 +55,7 @@ class Iterate(NamedTuple):
     evaluations: int
 
 
-class Result(Record):
+class Result(Record, Stored):
     """What a solve found. A pytree; in a batch, every field has a leading axis.
 
     Attributes:
