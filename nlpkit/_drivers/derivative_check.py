@@ -15,6 +15,7 @@ from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import evaluate
 from nlpkit._model.variables import as_start
+from nlpkit._output.boundary import in_float64
 from nlpkit._runtime.settings import own_settings
 
 
@@ -47,6 +48,7 @@ class DerivativeCheck:
         )
 
 
+@in_float64
 def check_derivatives(problem: Problem, x: Any, params: Any = None) -> DerivativeCheck:
     """Compare the problem's `gradient` and `jacnlc` with exact or differenced derivatives.
 

@@ -20,6 +20,7 @@ from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted, program
 from nlpkit._model.variables import Variables, as_start
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.multistart import MultistartResult
 from nlpkit._runtime.program import is_at_home
 from nlpkit._runtime.settings import own_settings
@@ -28,6 +29,7 @@ _SPREAD = 3.0  # how far starts go from x0 where there is no bound, in sizes of 
 _NO_BOUND = 1e6  # in the same units; a bound this far away, such as 1e20, only stands for none
 
 
+@in_float64
 def multistart(
     problem: Problem,
     x0: Any,

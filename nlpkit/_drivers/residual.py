@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from nlpkit._graph.precision import working_precision
 from nlpkit._model.derivatives import check_differentiable, check_scheme, standard_form
 from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.model import Data, Model
@@ -12,6 +13,7 @@ from nlpkit._model.prepare import prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import evaluate
 from nlpkit._model.variables import Variables, as_start
+from nlpkit._output.boundary import in_float64
 from nlpkit._runtime.settings import own_settings
 
 
@@ -27,9 +29,11 @@ class Residual:
         hi: The upper limits.
     """
 
-    def __init__(self, model: Model, data: Data, scheme: str) -> None:
-        self._model, self._data, self._scheme = model, data, scheme
-        self.lo, self.hi = evaluate(_evaluate, model, data, data.linear.lower, "limits", scheme)
+    def __init__(self, problem: Problem, x0: Any, params: Any, scheme: str) -> None:
+        self._scheme = scheme
+        with working_precision():
+            self._model, self._data = prepare(problem, as_start(x0), as_params(params))
+        self.lo, self.hi = self._limits()
 
     @property
     def names(self) -> list[str]:
@@ -45,6 +49,12 @@ class Residual:
         check_differentiable(self._model, self._scheme)
         return self._run("jacobian", x)
 
+    @in_float64
+    def _limits(self) -> tuple[Array, Array]:
+        like = self._data.linear.lower
+        return evaluate(_evaluate, self._model, self._data, like, "limits", self._scheme)
+
+    @in_float64
     def _run(self, what: str, x: Any) -> Array:
         x, variables = as_start(x), self._model.layout.variables
         if Variables.of(x) != variables:
@@ -74,7 +84,7 @@ def residual(
         ```
     """
     check_scheme(derivatives)
-    return Residual(*prepare(problem, as_start(x0), as_params(params)), derivatives)
+    return Residual(problem, x0, params, derivatives)
 
 
 def _evaluate(model: Model, what: str, scheme: str, data: Data, x: Array) -> Any:

@@ -22,12 +22,14 @@ from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, looking_again, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted, program, suits_a_kernel
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.result import Iterate, Result, package
 from nlpkit._runtime.kernel.embedded import Solve
 from nlpkit._runtime.program import is_at_home
 from nlpkit._runtime.relay import relayed
 
 
+@in_float64
 @looking_again
 def solve(
     problem: Problem,
@@ -87,7 +89,7 @@ def solve(
         result = (batched_by_vmap(model, method, run) if is_traced(fixed) else run)(*fixed)
         return call_traced(jitted(differentiable, model, method), inputs[0], result)
 
-    heard = {LISTENER: listener(prepared[0], log, callback)} if is_heard else {}
+    heard = {LISTENER: listener(*prepared, log, callback)} if is_heard else {}
     return for_the_user(*prepared, relayed(model.boxes | heard, with_ticket))
 
 

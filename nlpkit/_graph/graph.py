@@ -127,7 +127,10 @@ class Graph:
 
     def rounding(self, nodes: Iterable[int]) -> float:
         """The coarsest machine epsilon between x and `nodes`."""
-        dtypes = {self.avals[out].dtype for op in self.varying(nodes) for out in op.outputs}
+        ops = self.varying(nodes)
+        dtypes = {self.avals[out].dtype for op in ops for out in op.outputs}
+        # Inside a loop, only what is converted to a type has been rounded to it. A draw has not.
+        dtypes |= {op.params["new_dtype"] for op in walk.operations(ops) if _narrows(op)}
         floats = [
             d for d in dtypes | {self.avals[X].dtype} if jax.dtypes.issubdtype(d, np.floating)
         ]
@@ -148,6 +151,13 @@ class Graph:
         while (op := self.producer.get(node)) and op.primitive is lax.broadcast_in_dim_p:
             node = op.inputs[0]
         return node
+
+
+def _narrows(eqn: Any) -> bool:
+    is_conversion = eqn.primitive is lax.convert_element_type_p and not isinstance(eqn, Op)
+    if not is_conversion or isinstance(source := eqn.invars[0], jex.Literal):
+        return False
+    return source.aval.dtype == np.float64 and not source.aval.weak_type
 
 
 def _unstacked(vector: Any) -> Sequence[Any]:

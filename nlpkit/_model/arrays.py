@@ -11,11 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nlpkit._graph.precision import is_widened
+from nlpkit._graph.promotion import NUMBERS
+
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
+_WIDER = NUMBERS | dict.fromkeys(map(np.dtype, ("i1", "i2")), np.dtype("i8"))
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether its arrays are known, lie in the host's memory, and are tied to no device."""
+    is_tied = lambda a: isinstance(a, jax.core.Tracer) or getattr(a, "committed", False)
+    return jax.default_backend() == "cpu" and not any(map(is_tied, jax.tree.leaves(tree)))
 
 
 def without_derivatives(tree: Any) -> Any:
@@ -34,7 +44,7 @@ def namespace(*values: Any) -> Any:
 
 
 def working_dtype() -> np.dtype:
-    """The float type that JAX is set to."""
+    """float64 inside a driver, save where `in_float64` leaves the caller's precision."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
@@ -119,8 +129,21 @@ def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "biufc" or (dtype.kind == "V" and jax.dtypes.issubdtype(dtype, np.number))
 
 
+def in_type(array: Any, dtype: np.dtype) -> Any:
+    """Converted by NumPy if it can be, since JAX would compile that.
+
+    A NumPy array is never passed on as the same object. JAX 0.10.2 remembers what it made of each,
+    under whichever setting came first.
+    """
+    if isinstance(array, np.ndarray) or (array.dtype != dtype and is_on_host(array)):
+        return np.asarray(array, dtype).view()
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
 def narrowed(array: Any) -> Any:
-    """In the width that JAX is set to. Integers that would wrap around in it become floats."""
+    """In the working width. Integers that would wrap around in 32 bits become floats there."""
+    if is_widened():
+        return in_type(array, _WIDER.get(array.dtype, array.dtype))
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype != array.dtype and dtype.kind in "iu" and array.size and not is_traced(array):
         fits = np.iinfo(dtype).min <= array.min() and array.max() <= np.iinfo(dtype).max

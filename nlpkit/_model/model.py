@@ -144,7 +144,8 @@ class Model:
         model = cls(problem, tracer)
         numbers = model.graph.lift(model._outputs)
         model._name_inputs(tracer)
-        model._closed_over = {id(a) for a in numbers.arrays if isinstance(a, jax.core.Tracer)}
+        closed_over = (*numbers.arrays, *tracer.widening.originals(numbers.arrays))
+        model._closed_over = {id(a) for a in closed_over if isinstance(a, jax.core.Tracer)}
         model._identity = _identities.setdefault(model._structure(), _Identity())
         return model, numbers
 

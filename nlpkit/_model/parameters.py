@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nlpkit._graph.precision import is_widened
 from nlpkit._model.arrays import is_nested_numbers, is_numeric, is_pandas, narrowed, numeric_array
 from nlpkit._model.tables import PandasValues, check_same_order
 
@@ -24,7 +25,7 @@ def as_params(params: Any) -> Any:
 def _converted(tree: Any, name: str) -> Any:
     def convert(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            return leaf
+            return narrowed(leaf) if is_widened() and isinstance(leaf.dtype, np.dtype) else leaf
         if isinstance(leaf, float) or (type(leaf) is np.ndarray and leaf.dtype.kind == "f"):
             return narrowed(np.asarray(leaf))
         where = name + jax.tree_util.keystr(path)

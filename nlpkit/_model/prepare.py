@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nlpkit._graph.graph import Numbers
+from nlpkit._graph.precision import is_widened
 from nlpkit._model.arrays import is_traced, namespace, working_dtype
 from nlpkit._model.black_box import BlackBoxError
 from nlpkit._model.blc import Linear, split_blc
@@ -52,17 +53,21 @@ def prepare(problem: Problem, x: Any, params: Any) -> tuple[Model, Data]:
     parameters, arrays = Parameters.split(params)
     linear = _linear(problem, variables)
 
-    def sample() -> list[np.ndarray]:
+    def sample(step: float) -> list[np.ndarray]:
         def known(value: Any, otherwise: float) -> np.ndarray:
             traced = is_traced(value)
             return np.full(value.shape, otherwise, value.dtype) if traced else np.array(value)
 
         start = np.nan_to_num(known(variables.flatten(x), 1), nan=1)
-        start = np.clip(start, known(linear.lower, -np.inf), known(linear.upper, np.inf))
+        lower, upper = known(linear.lower, -np.inf), known(linear.upper, np.inf)
+        start = np.clip(start, lower, upper)
+        size = np.where(start == 0, 1, abs(start))
+        inwards = np.where(upper - start >= start - lower, size, -size)
+        start = np.clip(start + step * inwards, lower, upper) if step else start
         return [start, *(known(array, 1) for array in arrays)]
 
     functions = Functions.of(problem)
-    key = (functions, variables, parameters, len(linear.lo), working_dtype())
+    key = (functions, variables, parameters, len(linear.lo), working_dtype(), is_widened())
     objects = [a for a in parameters.leaves if not isinstance(a, jax.ShapeDtypeStruct)]
     trace = _traces.get(key)
     if trace is None or not trace.is_current(objects):

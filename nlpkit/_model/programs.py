@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 
+from nlpkit._graph.precision import is_widened
+from nlpkit._graph.sealed import Sealed
 from nlpkit._model.model import Data, Model
 from nlpkit._runtime.batch_program import BatchProgram
 from nlpkit._runtime.compiling import Optimization
 from nlpkit._runtime.program import Program, is_at_home
-from nlpkit._runtime.relay import relayed
+from nlpkit._runtime.relay import is_staging, relayed
 from nlpkit._runtime.store import programs
 
 P = TypeVar("P", bound=Program)
@@ -40,8 +42,11 @@ def _is_sparse(static: tuple[Any, ...]) -> bool:
 
 def jitted(function: Callable[..., Any], model: Model, *static: Any) -> Callable[..., Any]:
     """`function` with `model` and `static` as its first arguments, for any arrays."""
+    # Outside `jit`, `jax.grad` transposes this call after the driver has returned.
+    is_sealed = is_widened() and not is_staging()
     make = lambda: jax.jit(functools.partial(function, model, *static))
-    return programs.keep((function, model, *static), make)
+    plain = programs.keep(key := (function, model, *static), make)
+    return programs.keep((Sealed, *key), lambda: Sealed(plain)) if is_sealed else plain
 
 
 def program(

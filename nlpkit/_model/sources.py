@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nlpkit._graph import columns, quotients, rounding
+from nlpkit._graph import columns, rounding
 from nlpkit._model import differences
 from nlpkit._model.form import FitLinearization, Linearization, Pullback
 from nlpkit._model.model import USER_DERIVATIVE, Data, Model
@@ -110,13 +110,9 @@ class Derivatives:
             truncation=truncation,
         )
 
-    def pullback(self, data: Data, x: Array, twice: bool = False) -> tuple[Array, Array, Pullback]:
-        """`twice` says that it will be differentiated in its turn."""
+    def pullback(self, data: Data, x: Array) -> tuple[Array, Array, Pullback]:
         parts = [part for part in self.sizes if part not in self.own]
         function: Callable[[Array], Any] = functools.partial(self._evaluate, data, parts)
-        if twice and x.dtype == jnp.float32:
-            divides = "div" in self.model.graph.primitives(self.model.nodes(parts))
-            function = quotients.balanced(function) if divides else function
         found, vjp = jax.vjp(function, x) if self.can_reverse else (function(x), None)
         found |= self._evaluate(data, [*self.own, *self.own.values()], x)
 
@@ -137,7 +133,7 @@ class Derivatives:
         if "hessian" in self.model.functions:
             given = self._evaluate(data, ["hessian"], x)["hessian"]
             return w * self.model.sign * (given + given.T) / 2
-        return columns.jacobian(lambda x: self.pullback(data, x, twice=True)[2](w, y), x)
+        return columns.jacobian(lambda x: self.pullback(data, x)[2](w, y), x)
 
     def has_hessian(self, data: Data) -> bool:
         if "hessian" in self.model.functions:

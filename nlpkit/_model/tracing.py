@@ -12,13 +12,15 @@ import numpy as np
 
 from nlpkit._graph.builder import Builder
 from nlpkit._graph.graph import CONSTANT, Graph
+from nlpkit._graph.precision import as_caller, caller_has_x64, is_widened
 from nlpkit._model.arrays import working_dtype
-from nlpkit._model.black_box import BlackBox, BlackBoxError
+from nlpkit._model.black_box import SINGLE, BlackBox, BlackBoxError, is_finer_than_float32
 from nlpkit._model.comparisons import Constraint, read_constraint
 from nlpkit._model.parameters import Parameters, is_array
 from nlpkit._model.returns import Misshapen, Reader
 from nlpkit._model.tables import call_with_tables
 from nlpkit._model.variables import Variables
+from nlpkit._model.widening import Widening
 
 RESERVED_NAMES = ("lower", "upper", "blc", "nlc")
 _TICKET = jax.ShapeDtypeStruct((), np.int32)  # by which a black box finds its relay
@@ -35,22 +37,29 @@ class Traced(NamedTuple):
 
 
 class Tracer:
-    """Adds functions to one graph. `sample` gives (x, *params) on which to try a black box."""
+    """Adds functions to one graph.
+
+    `sample(step)` gives (x, *params) on which to try a black box, that share of x from the start.
+    """
 
     def __init__(
-        self, variables: Variables, parameters: Parameters, sample: Callable[[], list[np.ndarray]]
+        self,
+        variables: Variables,
+        parameters: Parameters,
+        sample: Callable[[float], list[np.ndarray]],
     ) -> None:
         self.variables, self.parameters, self.sample = variables, parameters, sample
         self._x = jax.ShapeDtypeStruct((variables.n,), working_dtype())
         self.graph = Graph([self._x, *parameters.shapes, _TICKET])
-        self._builder = Builder(self.graph)
+        self._builder, self.widening = Builder(self.graph), Widening()
         self.boxes: dict[str, Callable[..., np.ndarray]] = {}
 
     def numeric(self, name: str, function: Callable, read: Reader) -> Traced:
         """Trace a function, or failing that, wrap it as a black box."""
         call = self._flat(name, function)
         try:
-            closed = self._trace(lambda *args: read(call(*args), jnp).astype(self._x.dtype))
+            flat = lambda x, *params: read(call(x, *params), jnp).astype(x.dtype)
+            closed = self._trace(flat, function)
             failure, rounding = None, 0.0
         except Misshapen:
             raise
@@ -58,16 +67,24 @@ class Tracer:
             failure = error
         if failure is not None:
             # Outside the handler, so that a bug in the function arrives as itself and alone.
-            with np.errstate(all="ignore"), jax.core.eval_context(), self._explaining(name):
-                returned = call(*self.sample())
-            value = read(returned, np)
+            value = self._tried(name, call, read, 0)
             rounding = float(np.finfo(value.dtype).eps) if value.dtype.kind == "f" else 0.0
+            if is_widened() and rounding < SINGLE:
+                is_fine = is_finer_than_float32(lambda step: self._tried(name, call, read, step))
+                rounding = rounding if is_fine else SINGLE
             self.boxes[name] = _of_shape(name, value.shape, lambda *args: read(call(*args), np))
             dtypes = tuple(a.dtype for a in (self._x, *self.parameters.shapes))
-            closed = self._trace(BlackBox(name, value.shape, dtypes).value, _TICKET)
+            box = BlackBox(name, value.shape, dtypes, caller_has_x64())
+            closed = jax.make_jaxpr(box.value)(self._x, *self.parameters.shapes, _TICKET)
         (node,), effects = self._builder.add(closed)
         self._check_indices(name, [node])
         return Traced(node, effects, failure, rounding)
+
+    def _tried(self, name: str, call: Callable, read: Reader, step: float) -> np.ndarray:
+        arguments, setting = self.sample(step), as_caller(caller_has_x64())
+        with np.errstate(all="ignore"), jax.core.eval_context(), self._explaining(name), setting:
+            returned = call(*arguments)
+        return read(returned, np)
 
     def derived(self, function: Callable, *inputs: Traced) -> Traced:
         """One of our own functions of the user's, which is a black box if the first of those is."""
@@ -139,13 +156,13 @@ class Tracer:
                 returned = call(*args)
             items = [(path, None)] if returned is None else list(_walk(returned, path))
             for where, value in items:
-                names.append(_name(where))
                 if not isinstance(value, jax.Array):
-                    raise TypeError(_no_comparison(names[-1], value))
+                    raise TypeError(_no_comparison(_name(where), value))
+            names[:] = (_name(where) for where, _ in items)
             return [value for _, value in items]
 
         try:
-            return names, self._trace(comparisons)
+            return names, self._trace(comparisons, function)
         except jax.errors.TracerBoolConversionError as error:
             raise TypeError(
                 f"Constraint {_name(path)!r} needs a Python bool from x{_source_line(error)}. That "
@@ -159,9 +176,12 @@ class Tracer:
                 'method=nk.SQP(derivatives="central") or nk.COBYLA().'
             ) from error
 
-    def _trace(self, function: Callable, *more: Any) -> Any:
+    def _trace(self, flat: Callable, function: Callable) -> Any:
+        types = self._x, *self.parameters.shapes
         with jax.default_matmul_precision("highest"):  # a GPU would otherwise round to TF32
-            return jax.make_jaxpr(function)(self._x, *self.parameters.shapes, *more)
+            if is_widened():
+                return self.widening.trace(flat, types, [function, self.parameters.leaves])
+            return jax.make_jaxpr(flat)(*types)
 
     def _flat(self, name: str, function: Callable) -> Callable:
         """`function` over the flat x and the arrays in params."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from nlpkit._model.arrays import (
     float_array,
+    in_type,
     is_nested_numbers,
     is_pandas,
     is_traced,
@@ -23,13 +24,13 @@ def as_start(x0: Any) -> Any:
     """`x0` as a pytree of arrays in the working precision. A list of numbers is one array."""
     dtype = working_dtype()
     if (type(x0) is np.ndarray or isinstance(x0, jax.Array)) and x0.dtype == dtype:
-        return x0
+        return in_type(x0, dtype)
 
     def convert(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and leaf.dtype == dtype:
             return leaf
         array = real_array(leaf, "x0" + jax.tree_util.keystr(path))
-        return array if array.dtype == dtype else array.astype(dtype)
+        return in_type(array, dtype)
 
     check_fields(x0, "x0")
     return jax.tree.map_with_path(

@@ -42,6 +42,7 @@ class Detail(NamedTuple):
     size: Any = None
     kinks: Any = None
     lifted: Any = None  # the lifted problem's solution, until the result reaches the user
+    remainder: Any = None  # what rounding to float32 took off the flat x; infinite on overflow
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -27,6 +27,7 @@ from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted
 from nlpkit._model.variables import as_start
 from nlpkit._output import warm
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.frame import dataframe
 from nlpkit._output.record import Detail, History, Record
 from nlpkit._output.report import result_view
@@ -86,6 +87,7 @@ class Result(Record, Stored):
         return verdict(self)
 
     @classmethod
+    @in_float64
     def unsolved(cls, problem: Problem, x0: Any, params: Any = None) -> "Result":
         """`x0` as a result, without solving: the first warm start of a loop such as `lax.scan`.
 

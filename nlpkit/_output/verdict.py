@@ -8,6 +8,7 @@ from nlpkit._methods.interface import Status
 from nlpkit._methods.judge.tolerances import settled
 from nlpkit._output import fits, kinks
 from nlpkit._output.record import Record
+from nlpkit._output.rounding import OVERFLOW, has_overflowed
 from nlpkit._output.standing import Standing, State, has_values, of_bounds, of_rows, on_host
 from nlpkit._view import count, listing, number
 
@@ -26,6 +27,8 @@ def verdict(result: Record) -> str:
         )
     if result.status.ndim > 0:
         return _batch(result)
+    if has_overflowed(result):
+        return OVERFLOW
     return _SENTENCES[Status(int(result.status))](on_host(result))
 
 

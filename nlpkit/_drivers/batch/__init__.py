@@ -14,10 +14,12 @@ from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import is_array
 from nlpkit._model.prepare import looking_again, prepare
 from nlpkit._model.problem import Problem
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.result import Result
 from nlpkit._runtime.relay import relayed
 
 
+@in_float64
 @looking_again
 def solve_batch(
     problem: Problem,

@@ -17,6 +17,7 @@ from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import looking_again, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.programs import jitted, program
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.covariance import Covariance
 from nlpkit._output.covariance_report import Reason, missing
 from nlpkit._output.result import Result
@@ -27,6 +28,7 @@ _MOST_VARIABLES, _MOST_ENTRIES = 5_000, 500_000_000
 _CHUNK = 2**19  # numbers in the matrices of the members that are worked on at once
 
 
+@in_float64
 @looking_again
 def covariance(problem: Problem, result: Result, params: Any = None) -> Covariance:
     """The covariance and the standard errors of the estimates in `result`.

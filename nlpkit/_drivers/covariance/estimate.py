@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     y: Any
     f: Any
     size: Any
+    eps: Any  # of the result's own type
     status: Any
     is_on_kink: Any
 
@@ -51,9 +52,9 @@ class Answer(NamedTuple):
         if size is None:
             size = np.ones((*status.shape, layout.variables.n + layout.m + 1))
         f = xp.asarray(result.objective) * (-1 if layout.maximize else 1)
-        reals = (
-            xp.asarray(a, working_dtype()) for a in (xp.concatenate(flat, -1), detail.y, f, size)
-        )
+        eps = np.full(status.shape, np.finfo(f.dtype).eps)
+        fields = xp.concatenate(flat, -1), detail.y, f, size, eps
+        reals = (xp.asarray(a, working_dtype()) for a in fields)
         kinks = 0 * status if detail.kinks is None else detail.kinks
         return cls._make([*reals, xp.asarray(status), xp.asarray(kinks) & ~BY_SAMPLES != 0])
 
@@ -95,7 +96,7 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
     size = jnp.fmax(jnp.abs(x), answer.size[: form.n])
     size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     # A lifted or a compiled model rounds differently, and a simulator may not repeat itself.
-    doubt = 1e-3 if model.boxes else 10 * form.eps**0.5
+    doubt = 1e-3 if model.boxes else 10 * jnp.maximum(form.eps, answer.eps) ** 0.5
     if model.fit:
         local, misfit, terms = information.of_fit(form, x, size)
         blur = form.rounding * terms + form.eps**0.5 * jnp.sqrt(answer.size[-1])

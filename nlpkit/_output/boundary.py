@@ -1,0 +1,86 @@
+"""Where a call from a program in float32 enters float64, and where its answer leaves."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from nlpkit._graph.precision import can_widen, is_widened, widened
+from nlpkit._graph.sealed import Sealed, sealed_call
+from nlpkit._model.arrays import is_on_host, is_traced
+from nlpkit._output.record import Record
+from nlpkit._output.rounding import rounded, to_float32, unrounded
+from nlpkit._runtime.relay import is_staging
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_float64(driver: Callable[P, T]) -> Callable[P, T]:
+    """`driver` works in float64 whatever JAX is set to, and answers in the caller's precision.
+
+    Training with the user's own optimiser stays as it is, and so does a device without float64.
+    """
+
+    @functools.wraps(driver)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not can_widen():
+            return driver(*args, **kwargs)
+        is_nested = is_widened()  # in another driver or in a model, which goes on in float64
+        if not is_nested and getattr(kwargs.get("method"), "optimizer", None) is not None:
+            return _with_room(driver(*args, **kwargs))
+
+        def run() -> T:
+            named = {name: _entering(value) for name, value in kwargs.items()}
+            answer = driver(*map(_entering, args), **named)  # type: ignore[arg-type]
+            return answer if is_nested else _each_record(_leaving, answer)
+
+        with widened():
+            return sealed_call(run) if is_staging() else run()
+
+    return call
+
+
+def _entering(argument: Any) -> Any:
+    if isinstance(argument, Record) and (is_on_host(argument) or is_traced(argument)):
+        return unrounded(argument)
+    return argument
+
+
+def _each_record(function: Callable[[Any], Any], answer: T) -> T:
+    return jax.tree.map(function, answer, is_leaf=lambda node: isinstance(node, Record))
+
+
+def _leaving(part: Any) -> Any:
+    """NumPy rounds what lies on the host, so that a new shape needs no compilation."""
+    if not isinstance(part, Record | jax.Array | np.ndarray):
+        return part
+    if is_on_host(part):
+        with np.errstate(all="ignore"), jax.core.eval_context():
+            return jax.device_put(_rounded(jax.tree.map(np.asarray, part)), may_alias=True)
+    leaves = jax.tree.leaves(found := _sealed_rounding(part))
+    return (
+        dataclasses.replace(found, _layout=part._layout) if isinstance(part, Record) else leaves[0]
+    )
+
+
+def _rounded(part: Any) -> Any:
+    return rounded(part) if isinstance(part, Record) else to_float32(part)
+
+
+_sealed_rounding = Sealed(jax.jit(_rounded))
+
+
+def _with_room(answer: T) -> T:
+    """Every result in float32 has one structure, so that any can be the carry of a loop."""
+
+    def padded(part: Any) -> Any:
+        if not isinstance(part, Record):
+            return part
+        zeros = jax.numpy.zeros_like(part._detail.lower)
+        return dataclasses.replace(part, _detail=part._detail._replace(remainder=zeros))
+
+    return _each_record(padded, answer)
