@@ -62,7 +62,8 @@ def digits(closed: Any, held: Iterable[Any], retrace: Callable[[], Any] | None) 
 
 def reachable(roots: Iterable[Any]) -> Iterator[Any]:
     """The floats and NumPy arrays that these functions and objects hold, or name as globals."""
-    pending, seen = collections.deque(roots), {}
+    pending = collections.deque(roots)
+    seen: dict[int, Any] = {}
     names: set[str] = set()
     while pending and len(seen) < _MOST_OBJECTS:
         if id(value := pending.popleft()) in seen:

@@ -16,17 +16,17 @@ _is_ours = contextvars.ContextVar("is_ours", default=False)
 
 def can_widen() -> bool:
     """Whether the caller works in 32 bits, on a device that has 64."""
-    is_narrow = is_widened() or not jax.config.jax_enable_x64
+    is_narrow = is_widened() or not jax.enable_x64.value
     return is_narrow and jax.default_backend() in _HAVE_FLOAT64
 
 
 def is_widened() -> bool:
     """Whether JAX is set to 64 bits by us, and not by the caller."""
-    return _is_ours.get() and jax.config.jax_enable_x64
+    return _is_ours.get() and jax.enable_x64.value
 
 
 def caller_has_x64() -> bool:
-    return jax.config.jax_enable_x64 and not _is_ours.get()
+    return jax.enable_x64.value and not _is_ours.get()
 
 
 def widened() -> contextlib.AbstractContextManager[None]:

@@ -153,7 +153,7 @@ class _Promotion(walk.Replay):
 
             dots = [tangents[k] for k in moving]
             found = self._rule(narrow, (types, [types[k] for k in moving]), (*primals, *dots))
-            others = function(*primals) if len(floats) < len(eqn.outvars) else floats
+            others: Any = function(*primals) if len(floats) < len(eqn.outvars) else floats
             values = dict(zip(floats, found[: len(floats)], strict=True))
             slopes = dict(zip(floats, found[len(floats) :], strict=True))
             zero = lambda a: np.zeros(np.shape(a), jax.dtypes.float0)

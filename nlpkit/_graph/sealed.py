@@ -25,7 +25,7 @@ Flat = Callable[..., Sequence[Any]]
 def sealed_call(function: Callable[[], T]) -> T:
     """`function()`, whose traced inputs are those that it closes over. Known outputs stay known."""
     leaves: list[Any] = []
-    trees = []
+    trees: list[Any] = []
 
     def traced_outputs() -> list[Any]:
         found, tree = jax.tree.flatten(function())
@@ -51,7 +51,9 @@ class Sealed:
             trees = []
 
             def flat(*leaves: Any) -> list[Any]:
-                outputs, structure = jax.tree.flatten(self._function(*tree.unflatten(leaves)))
+                outputs, structure = jax.tree.flatten(
+                    self._function(*jax.tree.unflatten(tree, leaves))
+                )
                 trees.append(structure)
                 return outputs
 

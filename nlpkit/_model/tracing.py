@@ -149,7 +149,8 @@ class Tracer:
             )
 
     def _trace_comparisons(self, path: tuple, function: Callable) -> tuple[list[str], Any]:
-        call, names = self._flat(f"Constraint {_name(path)!r}", function), []
+        call = self._flat(f"Constraint {_name(path)!r}", function)
+        names: list[str] = []
 
         def comparisons(*args: Any) -> list[Any]:
             with self._explaining(f"constraint {_name(path)!r}"):

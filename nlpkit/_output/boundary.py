@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,9 +15,12 @@ from nlpkit._model.arrays import is_on_host, is_traced
 from nlpkit._output.record import Record
 from nlpkit._output.rounding import rounded, to_float32, unrounded
 from nlpkit._runtime.relay import is_staging
+from nlpkit._runtime.store import Store
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_PATIENCE = 100  # results that NumPy rounds in the time that XLA takes to compile it
 
 
 def in_float64(driver: Callable[P, T]) -> Callable[P, T]:
@@ -45,9 +49,7 @@ def in_float64(driver: Callable[P, T]) -> Callable[P, T]:
 
 
 def _entering(argument: Any) -> Any:
-    if isinstance(argument, Record) and (is_on_host(argument) or is_traced(argument)):
-        return unrounded(argument)
-    return argument
+    return unrounded(argument) if isinstance(argument, Record) else argument
 
 
 def _each_record(function: Callable[[Any], Any], answer: T) -> T:
@@ -55,23 +57,36 @@ def _each_record(function: Callable[[Any], Any], answer: T) -> T:
 
 
 def _leaving(part: Any) -> Any:
-    """NumPy rounds what lies on the host, so that a new shape needs no compilation."""
+    """NumPy rounds what lies on the host, unless a solve is repeated enough to repay compiling."""
+    leaves, tree = jax.tree.flatten(part)
     if not isinstance(part, Record | jax.Array | np.ndarray):
         return part
-    if is_on_host(part):
+    if is_traced(leaves):
+        found = _sealed_rounding(part)
+    elif not _is_habit(part) and is_on_host(leaves):
         with np.errstate(all="ignore"), jax.core.eval_context():
-            return jax.device_put(_rounded(jax.tree.map(np.asarray, part)), may_alias=True)
-    leaves = jax.tree.leaves(found := _sealed_rounding(part))
-    return (
-        dataclasses.replace(found, _layout=part._layout) if isinstance(part, Record) else leaves[0]
-    )
+            on_host = jax.tree.unflatten(tree, map(np.asarray, leaves))
+            return jax.device_put(_rounded(on_host), may_alias=True)
+    else:
+        with jax.core.eval_context():
+            found = _compiled_rounding(part)
+    if isinstance(part, Record):  # JAX may give back an equal layout, with another model's lines
+        vars(found)["_layout"] = part._layout
+    return found
+
+
+def _is_habit(part: Any) -> bool:
+    is_one_solve = isinstance(part, Record) and not part.objective.ndim
+    return is_one_solve and next(_calls.keep(part._layout, itertools.count)) >= _PATIENCE
 
 
 def _rounded(part: Any) -> Any:
     return rounded(part) if isinstance(part, Record) else to_float32(part)
 
 
-_sealed_rounding = Sealed(jax.jit(_rounded))
+_calls = Store(64)
+_compiled_rounding = jax.jit(_rounded)
+_sealed_rounding = Sealed(_compiled_rounding)
 
 
 def _with_room(answer: T) -> T:

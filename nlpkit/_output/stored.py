@@ -45,7 +45,8 @@ class Stored:
         return _restored, (type(self), jax.tree.map(hold, vars(self)))
 
     def __copy__(self) -> Self:
-        return _restored(type(self), vars(self))
+        vars(same := object.__new__(type(self))).update(vars(self))
+        return same
 
 
 class _Held:

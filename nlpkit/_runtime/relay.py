@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,11 +18,14 @@ from jax import Array, lax
 T = TypeVar("T")
 
 NO_TICKET = np.int32(-1)  # of a lane whose calls are not to be made
+with jax.core.eval_context():
+    _PLAIN = jex.get_opaque_trace_state()
 
 
 def is_staging() -> bool:
     """Whether operations are being recorded for later, as inside `jax.jit`."""
-    return isinstance(jax.device_put(False), jax.core.Tracer)
+    is_plain = jex.get_opaque_trace_state() == _PLAIN  # which is far quicker to ask
+    return not is_plain and isinstance(jax.device_put(False), jax.core.Tracer)
 
 
 def relayed(functions: Mapping[str, Callable[..., Any]], run: Callable[[Any], T]) -> T:

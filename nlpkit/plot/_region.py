@@ -11,6 +11,7 @@ from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.variables import as_start
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.multistart import MultistartResult
 from nlpkit._output.result import Result
 from nlpkit._output.standing import has_values
@@ -41,6 +42,7 @@ _CONTOURS = 12
 _UNEVEN = 8  # the widest gap between quantiles, over the narrowest
 
 
+@in_float64
 def region(
     problem: Problem,
     result: Any,

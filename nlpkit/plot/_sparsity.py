@@ -10,6 +10,7 @@ from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
 from nlpkit._model.problem import Problem
 from nlpkit._model.variables import as_start
+from nlpkit._output.boundary import in_float64
 from nlpkit._output.result import Result
 from nlpkit.plot._canvas import BLUE, GREY, RED, axes, legend_below, plain
 
@@ -21,6 +22,7 @@ _MOST_NAMES = 12
 _DENSE = 0.1  # a matrix with this share of its entries is worth an explanation
 
 
+@in_float64
 def sparsity(problem: Problem, x0: Any, params: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the sparsity that `nk.InteriorPoint` finds: the Hessian, and below it the Jacobian.
 
