@@ -50,6 +50,8 @@ class Course(NamedTuple):
         """The level where it has reached zero, for a method that cannot get there exactly."""
         return _MEMORY * self.travel
 
-    def has_vanished(self, tol: Array) -> Array:
-        """Whether it only creeps on towards zero, from next to nothing beside its fall."""
-        return (self.idle > _PATIENCE) & (jnp.abs(self.f) <= tol**2 * self.travel)
+    def has_vanished(self, tol: Array, terms: Array) -> Array:
+        """Whether it only creeps on towards zero, from next to nothing beside its fall or terms."""
+        return (self.idle > _PATIENCE) & (
+            jnp.abs(self.f) <= tol**2 * (self.travel + tol**2 * terms)
+        )

@@ -18,6 +18,7 @@ from jax import Array, lax
 from nlpkit._graph.rounding import pattern
 from nlpkit._methods.interface import Ending, Method, Progress, Solution, Start
 from nlpkit._model.differences import first_guess_at_sizes
+from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
 from nlpkit._model.traits import Algebra, Traits
 from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
@@ -149,7 +150,9 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         new = _Outcome(
             with_verdict(found, proposal.x, verdict), verdict.is_feasible, verdict.better.x
         )
-        outcome = choose((count == 0) | (verdict.status == Status.OPTIMAL), new, outcome)
+        outcome = choose(
+            ((count == 0) & ~is_spent) | (verdict.status == Status.OPTIMAL), new, outcome
+        )
         outcome = outcome._replace(solution=outcome.solution._replace(evaluations=evaluations))
 
         x = where(count == 0, verdict.newton, verdict.zeroed)
@@ -161,7 +164,11 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         proposal = proposal._replace(x=x, y=verdict.newton_y)
         return outcome, proposal, origin, where(goes_on, count + 1, -1)
 
-    is_claim = (found.status != Status.ITERATION_LIMIT) & (found.status != Status.NOT_FINITE)
+    # A method may run out of iterations at an answer. A simplex has no evaluations left then.
+    is_spent = found.status == Status.ITERATION_LIMIT
+    is_claim = (found.status != Status.NOT_FINITE) & ~(
+        is_spent & (method._traits.derivatives is None)
+    )
     proposal = Proposal(found.x, found.y, found.status, state.witness)
     unjudged = _Outcome(found, _seems_feasible(form, found), found.x)
     first = unjudged, proposal, state.origin, where(is_claim, 0, jnp.int32(-1))
@@ -217,6 +224,8 @@ def _recover(
     is_curable |= ((best.x == form.lower) | (best.x == form.upper)).any()
     has_hope = where(is_undefined, is_curable & is_first, perturbations <= 2)
     has_hope &= (state.restarts < _MOST_RESTARTS) & (claim != Claim.DIVERGENCE)
+    if form.fit is not None:  # a peak that is moved into the data would settle on any feature there
+        has_hope &= best.culprit != PLATEAU
     is_spent = (found.status == Status.ITERATION_LIMIT) | (
         best.iterations >= form.settings.iterations
     )

@@ -1,4 +1,4 @@
-"""Whether the objective falls without limit."""
+"""Descents that go to infinity: with the objective, or towards an infimum of zero."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import dot, where
+from nlpkit._runtime.control import dot, largest, where
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
@@ -29,7 +29,7 @@ def is_unbounded(
     seem to hold, so there must also be a `witness`: a point that is feasible beside the data.
     """
     x, resolution = site.x, tolerances.resolution
-    is_free = where(x > 0, form.upper, -form.lower) == jnp.inf
+    is_free = _is_free(form, x)
     is_far = is_free & (form.eps * jnp.abs(x) > jnp.maximum(jnp.abs(origin), 1))
     is_feasible = form.violations(site.r) <= tolerances.optimality * site.terms + site.r_noise
 
@@ -44,4 +44,30 @@ def is_unbounded(
     rate = -jnp.minimum(dot(at.gradient, far), dot(site.slope, far))
     overflows = site.f < -(float(np.finfo(x.dtype).max) ** 0.5)
     falls = (rate > resolution * jnp.abs(fall)) | (overflows & is_free.any())
+    falls &= ~has_limit_ahead(form, site, seen)
     return falls & (site.f < -site.f_noise) & (is_feasible & is_witnessed).all()
+
+
+def nears_infimum(
+    form: StandardForm, origin: Array, x: Array, f: Array, gradient: Array, tol: Array
+) -> Array:
+    """Whether the objective has all but vanished while a variable that costs nothing has grown.
+
+    So it is for: minimise x with x * y >= 1. Both are measured against the start, or against the
+    user's unit where that is zero.
+    """
+    start = where(origin == 0, 1, jnp.abs(origin))
+    has_grown = _is_free(form, x) & (gradient == 0) & (tol * jnp.abs(x) > start)
+    return has_grown.any() & (jnp.abs(f) <= tol * largest(gradient * start))
+
+
+def has_limit_ahead(form: StandardForm, site: Site, seen: Survey) -> Array:
+    """Whether a row that is still far from its limit moves towards it as the variables grow."""
+    outwards = -rows(seen.radial)
+    room = where(outwards > 0, form.hi - site.r, site.r - form.lo)
+    return ((room < jnp.inf) & (room > site.terms) & (outwards * site.r > 0)).any()
+
+
+def _is_free(form: StandardForm, x: Array) -> Array:
+    """Whether no bound lies further out."""
+    return where(x > 0, form.upper, -form.lower) == jnp.inf

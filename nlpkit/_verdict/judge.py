@@ -1,19 +1,19 @@
 """The rules, in the order in which they are applied."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import first, largest, on_mishap, where
+from nlpkit._runtime.control import first, largest, on_mishap, where, where_largest
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
 from nlpkit._verdict.evidence import Evidence
 from nlpkit._verdict.refutation import Trial, refute
 from nlpkit._verdict.rounding import Survey, survey
-from nlpkit._verdict.site import locate
+from nlpkit._verdict.site import Site, locate
 from nlpkit._verdict.status import NO_CULPRIT, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -78,7 +78,7 @@ def judge(
     rows = feasibility.check(form, origin, site, seen, tolerances, used)
 
     # Stationary, and with no more to gain than the gap?
-    of_objective = stationarity.objective_gap(form, site, seen, at, tolerances)
+    of_objective = stationarity.objective_gap(form, origin, site, seen, at, tolerances)
     of_rows = stationarity.violation_gap(form, site, tolerances)
     gap, is_resolved = (
         where(of_violation, *pair) for pair in zip(of_rows, of_objective, strict=True)
@@ -103,7 +103,18 @@ def judge(
     lost = plateaus.lost(form, site, at, gap, tolerances) & is_candidate
     is_flat = form.is_opaque & ~found.responds & (site.change == 0) & (form.lower < form.upper)
     lost |= is_flat & is_candidate
-    is_resolved &= ~rows.is_unresolved.any()
+    evaluations, is_unresolved = found.evaluations, rows.is_unresolved
+    if form.m and at.is_exact:
+        cancels = (site.y != 0) & (
+            tolerances.resolution * site.r_noise > form.rounding * site.terms
+        )
+        context = form, site, tolerances
+        is_confirmed = on_mishap(cancels.any(), stationarity.is_confirmed, jnp.bool(True), *context)
+        evaluations, is_unresolved = (
+            evaluations + 2 * cancels.any(),
+            is_unresolved | (cancels & ~is_confirmed),
+        )
+    is_resolved &= ~is_unresolved.any()
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 
     diverges = (proposal.claim == Claim.DIVERGENCE) & (used < form.settings.evaluations)
@@ -112,7 +123,7 @@ def judge(
 
     status = where(of_violation, Status.INFEASIBLE, jnp.int32(Status.OPTIMAL))
     status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))
-    evaluations = found.evaluations + diverges
+    evaluations += diverges
     is_spent = evaluations >= form.settings.evaluations
     ahead = site._replace(x=form.clip(x + newton.step))
     return Verdict(
@@ -122,7 +133,7 @@ def judge(
         *stationarity.multipliers(form, site, tolerances),
         optimality,
         is_finite & rows.holds,
-        *_blame(rows, of_violation | of_objective.is_resolved, lost),
+        *_blame(site, is_unresolved, of_violation | of_objective.is_resolved, lost),
         is_refuted=found.gain > 0,
         better=found.best,
         is_convex=newton.is_convex,
@@ -140,8 +151,12 @@ def despite_limits(form: StandardForm, status: Array) -> Array:
     return where(is_undefined, Status.NOT_FINITE, status)
 
 
-def _blame(rows: Any, is_resolved: Array, lost: Array) -> tuple[Array, Array]:
+def _blame(
+    site: Site, is_unresolved: Array, is_resolved: Array, lost: Array
+) -> tuple[Array, Array]:
     """The function and the variable that cannot be resolved, if there are any."""
-    is_bad = jnp.append(~is_resolved, rows.is_unresolved)
-    culprit = where(is_bad.any(), first(is_bad), NO_CULPRIT)
+    noisiest = where_largest(jnp.append(site.f_noise, site.y * site.r_noise))
+    culprit = where(is_resolved, NO_CULPRIT, noisiest)
+    if len(is_unresolved):
+        culprit = where(is_unresolved.any(), 1 + first(is_unresolved), culprit)
     return where(lost.any(), PLATEAU, culprit), where(lost.any(), first(lost), NO_CULPRIT)

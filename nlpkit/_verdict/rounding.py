@@ -26,8 +26,9 @@ class Survey(NamedTuple):
     noise: Array  # the rounding error in the values
     at_start: Array
     start_terms: Array  # the magnitudes that the functions are made of at the start
-    radial: Array  # the change when all variables shrink by the resolution
-    indistinct: Array  # the change when they move by the tolerance
+    radial: Array  # the signed change when all variables shrink by the resolution
+    shrunk: Array  # the size of the change when they shrink by the tolerance
+    back: Array  # and when they move by the tolerance's share of the way to the start
     evaluations: Array
 
 
@@ -55,18 +56,17 @@ def survey(form: StandardForm, origin: Array, x: Array, tolerances: Tolerances) 
 
     table = jnp.full((len(points), 1 + form.m), jnp.nan, x.dtype)
     table = within_budget(form, jnp.int32(0), len(points), evaluate, table)
-    changes = jnp.abs(table - table[0])
-    _, first, second, radial, shrunk, back, _, _ = jnp.unstack(_defined(changes))
+    changes = _defined(table - table[0])
+    _, first, second, _, shrunk, back, _, _ = jnp.unstack(jnp.abs(changes))
     start_terms = jnp.abs(table[-1]) + _defined(jnp.abs(table[-2] - table[-1])) / resolution
     return Survey(
         values=table[0],
         noise=jnp.maximum(first, second) + form.rounding * jnp.abs(table[0]),
         at_start=table[-1],
         start_terms=_defined(start_terms),
-        radial=radial,
-        # A variable may be an offset, such as a date, and a start may be far from the answer. So
-        # neither its magnitude nor the way that it has come is trusted alone.
-        indistinct=jnp.minimum(shrunk, back),
+        radial=changes[3],
+        shrunk=shrunk,
+        back=back,
         evaluations=jnp.int32(len(points)),
     )
 

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
-from nlpkit._verdict.rounding import Survey, rows
+from nlpkit._verdict import infinity
+from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -20,23 +22,57 @@ class Gap(NamedTuple):
 
 
 def objective_gap(
-    form: StandardForm, site: Site, seen: Survey, at: Any, tolerances: Tolerances
+    form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, tolerances: Tolerances
 ) -> Gap:
     tol, resolution, magnitude = tolerances.optimality, tolerances.resolution, jnp.abs(site.f)
     # A constant in the objective means nothing, so it counts only as far as the objective varies.
     gap = tol * jnp.minimum(magnitude, site.scale)
     gap += jnp.minimum(site.noise, resolution * site.scale)
-    # An objective whose least value is zero has no scale there, and is done when x is.
-    gap += where(magnitude <= seen.indistinct[0], 2 * magnitude, 0)
+    gap += where(_is_zero(form, origin, site, seen, at, tol), 2 * magnitude, 0)
 
-    # Rounding must leave the objective some digits, or else be nothing beside the problem's data.
-    data = seen.radial[0] + dot(jnp.abs(site.y), rows(seen.start_terms))
-    is_resolved = site.f_noise <= jnp.maximum(resolution * magnitude, tol * data)
+    # Rounding must be slight beside the objective, or beside the problem's data. One such as
+    # (x - y) ** 2 has neither at its minimum, and is left with the last digit of the user's unit.
+    of_rows = dot(jnp.abs(site.y), rows(seen.start_terms))
+    linear = dot(jnp.abs(at.gradient), jnp.maximum(jnp.abs(origin), 1))
+    data = jnp.abs(seen.radial[0]) + jnp.minimum(of_rows, linear)
+    is_resolved = site.noise <= resolution**2 * jnp.maximum(magnitude, data) + form.eps
     if not at.is_exact:  # derivatives from values must show through it too
         length = site.length(form)
         change = jnp.maximum(site.change, largest(length * (site.forces + at.bend(length))))
         is_resolved &= (site.f_noise <= resolution * change) | (change == 0)
     return Gap(gap, is_resolved)
+
+
+def _is_zero(
+    form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, tol: Array
+) -> Array:
+    """An objective whose least value is zero has no scale there, and is done when x is.
+
+    That is when it is no more than its change as x moves by the tolerance. A variable may be an
+    offset, such as a date, and a start may be far from the answer. So neither x's magnitude nor the
+    way that it has come is trusted alone, except at twice the digits.
+    """
+    magnitude = jnp.abs(site.f)
+    by_magnitude = jnp.maximum(seen.shrunk[0], tol**3 * site.scale)
+    is_zero = magnitude <= jnp.maximum(jnp.minimum(by_magnitude, seen.back[0]), tol**4 * site.scale)
+    if not form.m:
+        return is_zero
+    is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
+    return is_zero | (is_infimum & ~infinity.has_limit_ahead(form, site, seen))
+
+
+def is_confirmed(_: Array, form: StandardForm, site: Site, tolerances: Tolerances) -> Array:
+    """Whether a central difference of the Lagrangian agrees with its slope. Takes two evaluations.
+
+    Next to a point where a formula is 0 / 0, a value loses some digits and a derivative loses all.
+    """
+    step = tolerances.resolution**2 * site.x * pattern(site.x, 4)
+    step = where(jnp.abs(step) < jnp.minimum(site.x - form.lower, form.upper - site.x), step, 0)
+    weights, here = jnp.append(site.w, -site.y), jnp.append(site.f, site.r)
+    rise = lambda step: dot(values(form, site.x + step) - here, weights)
+    ahead, behind = jnp.unstack(lax.map(rise, jnp.stack([step, -step])))
+    allowed = tolerances.resolution * dot(site.forces, jnp.abs(step)) + abs(ahead + behind)
+    return ~(jnp.abs((ahead - behind) / 2 - dot(site.slope, step)) > allowed + site.noise)
 
 
 def violation_gap(form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:

@@ -31,9 +31,10 @@ def switched(
     poor = ~step.for_objective & (step.h > jnp.maximum(POOR * h, WELL_INSIDE * old.funnel))
     failed = ~step.accepted | poor | is_stuck(form, new.radius) | far
     idle = found.stationary & found.stopped_falling
-    enters = ~old.restoring & ~found.feasible & (failed | idle)
-    restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far
-    leaves = old.restoring & (found.feasible | restored)
+    is_met = found.feasible & ~found.is_infimum
+    enters = ~old.restoring & ~is_met & (failed | idle | found.is_infimum)
+    restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far & ~found.is_infimum
+    leaves = old.restoring & (is_met | restored)
     return rarely(enters | leaves, _other_phase, new, form, old, found, at.r, idle)
 
 

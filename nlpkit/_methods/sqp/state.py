@@ -50,6 +50,7 @@ class State(NamedTuple):
     # What has been learnt of the problem's scale.
     sizes: Sizes
     unit: Array | None  # a size that is taken wherever it is plausible
+    origin: Array  # the start
     horizon: Array  # where each variable counts as infinite
     heights: Array  # the most that each row's terms have been
     weights: Array  # of the rows in the violation h
@@ -88,6 +89,7 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         estimate=None if exact_hessian else bfgs.no_estimate(x),
         sizes=Sizes.unknown(form, x),
         unit=None,
+        origin=x,
         horizon=unknown,
         heights=jnp.zeros(form.m, x.dtype),
         weights=jnp.ones(form.m, x.dtype),

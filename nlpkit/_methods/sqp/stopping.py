@@ -10,6 +10,7 @@ from nlpkit._methods.best import Point
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import ROUNDING, Linearization, StandardForm
 from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._verdict.infinity import nears_infimum
 from nlpkit._verdict.tolerances import Tolerances
 
 LOCAL = 0.01  # of the variables' sizes: a step over which the curvature hardly changes
@@ -25,6 +26,7 @@ class Finding(NamedTuple):
     passes: Array  # the KKT test, which leaves open what a Newton step would gain
     worthwhile: Array  # the least such gain for which a solve goes on
     least: Array  # the violations that are aimed for
+    is_infimum: Array  # the answer lies at infinity, and the objective is as good as there
     is_slow: Array  # so that rounding inside the functions may be why the solve does not end
 
 
@@ -49,8 +51,13 @@ def examine(
         passes, left_to_gain(state, errors) > worthwhile, errors.error > _FAST * state.error
     )
     is_slow &= (state.last.length <= LOCAL) & (state.iterations > 0)
+    is_infimum = jnp.bool(False)
+    if form.m:
+        is_infimum = nears_infimum(
+            form, state.origin, state.x, at.f, at.gradient, tolerances.optimality
+        )
     flags = feasible, stationary, stopped_falling, passes
-    return Finding(terms, errors, *flags, worthwhile, least, is_slow)
+    return Finding(terms, errors, *flags, worthwhile, least, is_infimum, is_slow)
 
 
 def as_point(form: StandardForm, state: State, found: Finding) -> Point:
