@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import known_name
 
 VECTOR = 8  # numbers in one of the CPU's
 _LARGEST_CONSTANT = 128  # a small identity is read faster than it is computed
@@ -90,7 +91,7 @@ class _Walker(walk.Replay):
         return walk.bind(eqn.primitive, inputs, eqn.params)
 
     def operation(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        name = eqn.primitive.name
+        name = known_name(eqn)
         if name in _ELEMENTWISE:
             arrays = [self.spread(value, eqn.outvars[0].aval.shape) for value in inputs]
             return list(map(_Columns, walk.bind(eqn.primitive, arrays, eqn.params)))

@@ -1,7 +1,7 @@
 """One operation on known values, done by NumPy, so that nothing has to be compiled.
 
-Each rule gives what XLA gives, in the same type, up to rounding. NumPy's warnings of overflow and
-NaN are for the caller to silence. Whatever has no rule is done by JAX.
+Each rule gives what XLA gives, in the same type, up to rounding. Its caller must silence NumPy's
+warnings of overflow and NaN, and have subnormal numbers flushed. What has no rule is done by JAX.
 """
 
 import functools
@@ -12,9 +12,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 
-from nlpkit._graph import walk
+from nlpkit._graph import primitives, subnormals, walk
 from nlpkit._graph.windows import Windows
 
 Function = Callable[..., Any]
@@ -24,8 +23,9 @@ R = TypeVar("R", bound=Rule)
 
 def evaluate(primitive: Any, params: dict[str, Any], inputs: Sequence[Any], output: Any) -> Any:
     """The outputs as a list. `output` is the type of the first."""
+    inputs = list(map(known, inputs))
     function = by_numpy(primitive, params, inputs, output) or by_jax(primitive, params)
-    with np.errstate(all="ignore"), jax.core.eval_context():
+    with np.errstate(all="ignore"), subnormals.flushed():
         outputs = function(*inputs)
     return list(outputs) if primitive.multiple_results else [outputs]
 
@@ -36,6 +36,8 @@ def by_numpy(
     """`inputs` and `output` need only have shapes and dtypes."""
     name = primitive.name
     if name not in _FUNCTIONS and name not in _RULES:
+        return None
+    if not primitives.is_understood(name, params):
         return None
     types = _COMPLEX_TYPES if name in _TAKE_COMPLEX else _REAL_TYPES
     if output.dtype not in types or not all(a.dtype in types for a in inputs):
@@ -50,21 +52,23 @@ def by_jax(primitive: Any, params: dict[str, Any]) -> Function:
         return walk.bind(primitive, inputs, params)
 
     if primitive.name == "pure_callback":
-        return functools.partial(_call_back, function, params)
-    if walk.inner(params):
+        function = functools.partial(_call_back, function, params)
+    elif walk.inner(params):
         function = jax.jit(function)  # JAX's own cache would keep the inner jaxprs for ever
-    if primitive.multiple_results:
-        return lambda *inputs: list(map(known, function(*inputs)))
-    return lambda *inputs: known(function(*inputs)[0])
+
+    def call(*inputs: Any) -> Any:
+        with subnormals.as_found(), jax.core.eval_context():
+            outputs = list(map(known, function(*inputs)))
+        return outputs if primitive.multiple_results else outputs[0]
+
+    return call
 
 
 def _call_back(by_jax: Function, params: dict[str, Any], *inputs: Any) -> list[Any]:
     """Straight away, where JAX would compile the call. A wrong result is left for JAX to refuse."""
     outputs = list(map(np.asarray, params["callback"](*jax.device_put(inputs))))
     types = lambda arrays: [(array.shape, array.dtype) for array in arrays]
-    return list(
-        map(known, outputs if types(outputs) == types(params["result_avals"]) else by_jax(*inputs))
-    )
+    return outputs if types(outputs) == types(params["result_avals"]) else by_jax(*inputs)
 
 
 def known(value: Any, dtype: Any = None) -> Any:
@@ -83,6 +87,8 @@ _TAKE_COMPLEX = {
     *("pad", "real", "reduce_sum", "reshape", "select_n", "sin", "slice", "squeeze", "stack"),
     *("sub", "transpose"),
 }
+_THREADED = 2**13  # multiplications; from about here on, a BLAS may share a product among threads
+_ROOTS_OF_TINY = {np.dtype(code): np.finfo(code).tiny ** 0.5 for code in "f4 f8 c8 c16".split()}
 
 
 def _same(value: Any) -> Any:
@@ -106,18 +112,18 @@ _FUNCTIONS: dict[str, Function] = {
         for name in "add sub mul neg abs xor eq ne lt le gt ge".split()
     },
     **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh asin acos atan".split()},
-    **{name: getattr(np, name) for name in "asinh acosh atanh atan2 exp exp2 expm1 log".split()},
-    **{name: getattr(np, name) for name in "log1p sqrt cbrt square sign floor ceil".split()},
+    **{name: getattr(np, name) for name in "asinh acosh atanh atan2 exp exp2 expm1".split()},
+    **{name: getattr(np, name) for name in "log1p sqrt square floor ceil".split()},
     **{name: getattr(np, name) for name in "real imag conj nextafter".split()},
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
-    "max": np.maximum,
-    "min": np.minimum,
+    # C's functions take a number apart by its bits, so a subnormal one is first made a zero.
+    "log": lambda a: np.log(a * 1),
+    "cbrt": lambda a: np.cbrt(a * 1),
     "is_finite": np.isfinite,
     "rsqrt": lambda a: 1 / np.sqrt(a),
-    "clamp": lambda low, a, high: np.minimum(np.maximum(a, low), high),
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
     "shift_left": np.left_shift,
     "shift_right_logical": _shift_right_logical,
@@ -132,6 +138,39 @@ _RULES: dict[str, Rule] = {}
 def _rule(rule: R) -> R:
     _RULES[rule.__name__.lstrip("_")] = rule
     return rule
+
+
+def _ordering_zeros(choose: Function, out: Any) -> Function:
+    """A function of maxima and minima, with -0 below +0 as in XLA. NumPy returns either."""
+    if out.dtype.kind != "f":
+        return choose
+    has_no_zero: Function = (lambda a: np.count_nonzero(a) == a.size) if out.shape else bool
+
+    def ordered(*arrays: Any) -> Any:
+        if has_no_zero(found := choose(*arrays)):
+            return found
+        signs = [np.copysign(1, a) if a.dtype.kind == "f" else a for a in arrays]
+        return np.copysign(found, choose(*signs))
+
+    return ordered
+
+
+def _extreme(choose: Any, inputs: Any, out: Any) -> Function:
+    general = _ordering_zeros(choose, out)
+    if out.shape:
+        return general
+    wins = operator.gt if choose is np.maximum else operator.lt  # far faster for two scalars
+    return lambda a, b: a if wins(a, b) else b if wins(b, a) else general(a, b)
+
+
+@_rule
+def _clamp(inputs: Any, out: Any) -> Function:
+    return _ordering_zeros(lambda low, a, high: np.minimum(np.maximum(a, low), high), out)
+
+
+@_rule
+def _sign(inputs: Any, out: Any) -> Function:
+    return (lambda a: np.copysign(np.sign(a), a)) if out.dtype.kind == "f" else np.sign
 
 
 @_rule
@@ -160,11 +199,18 @@ def _integer_pow(inputs: Any, out: Any, y: int) -> Function:
 
 @_rule
 def _select_n(inputs: Any, out: Any) -> Function:
-    if inputs[0].shape == ():
-        return lambda which, *cases: cases[int(which)]
     if inputs[0].dtype == bool and len(inputs) == 3:
+        if inputs[0].shape == ():
+            return lambda which, no, yes: yes if which else no
         return lambda which, no, yes: np.where(which, yes, no)
-    return lambda which, *cases: np.choose(which.astype(np.intp), cases, mode="clip")
+
+    def select(which: Any, chosen: Any, *others: Any) -> Any:
+        """An index out of range takes the nearest case."""
+        for k, case in enumerate(others, 1):
+            chosen = np.where(which >= k, case, chosen)
+        return chosen
+
+    return select
 
 
 @_rule
@@ -320,30 +366,30 @@ def _dynamic_update_slice(inputs: Any, out: Any) -> Function:
 
 
 @_rule
-def _gather(inputs: Any, out: Any, mode: Any, fill_value: Any, **params: Any) -> Function | None:
+def _gather(inputs: Any, out: Any, fill_value: Any, **params: Any) -> Function | None:
     if 0 in inputs[0].shape:
         return None
     windows = Windows.of_gather(inputs[0].shape, params)
-    fills = mode == lax.GatherScatterMode.FILL_OR_DROP
-    if windows.operand[1:] == () == tuple(windows.shown) and windows.indexed and not fills:
+    is_lookup = windows.operand[1:] == () == tuple(windows.shown) and windows.indexed
+    if is_lookup and windows.clips and np.can_cast(inputs[1].dtype, np.intp):
         return lambda a, indices: a.take(indices[..., 0].astype(np.intp), mode="clip")
 
     def gather(a: Any, indices: Any) -> Any:
         positions, inside = windows.positions(indices)
         found = a.reshape(-1)[positions]
-        return np.where(inside, found, out.dtype.type(fill_value)) if fills else found
+        return found if windows.clips else np.where(inside, found, out.dtype.type(fill_value))
 
     return gather
 
 
-def _scatter(combine: Any, inputs: Any, out: Any, mode: Any, **params: Any) -> Function | None:
-    if 0 in out.shape or (combine is None and params["update_jaxpr"] is not None):
+def _scatter(combine: Any, inputs: Any, out: Any, **params: Any) -> Function | None:
+    if 0 in out.shape:
         return None
     windows = Windows.of_scatter(out.shape, inputs[2].shape, params)
 
     def scatter(a: Any, indices: Any, updates: Any) -> np.ndarray:
         positions, inside = windows.positions(indices)
-        if mode != lax.GatherScatterMode.CLIP and not inside.all():
+        if not windows.clips and not inside.all():
             kept = np.broadcast_to(inside, positions.shape)
             positions, updates = positions[kept], np.asarray(updates)[kept]
         flat = np.array(a, order="C").reshape(-1)
@@ -353,19 +399,29 @@ def _scatter(combine: Any, inputs: Any, out: Any, mode: Any, **params: Any) -> F
             combine.at(flat, positions, updates)
         return flat.reshape(out.shape)
 
-    return scatter
+    return _by(combine, scatter, out)
+
+
+def _by(combine: Any, function: Function, out: Any) -> Function:
+    """`function`, which does nothing to its inputs but move and `combine` them."""
+    return _ordering_zeros(function, out) if combine in (np.maximum, np.minimum) else function
 
 
 def _reduce(combine: Any, inputs: Any, out: Any, axes: Any, **_: Any) -> Function | None:
     if 0 in inputs[0].shape and combine.identity is None:
         ends = (-np.inf, np.inf) if out.dtype.kind == "f" else None
         return ends and (lambda a: np.full(out.shape, ends[combine is np.minimum], out.dtype))
-    return lambda a: combine.reduce(a, tuple(axes), out.dtype)
+    if all(inputs[0].shape[axis] == 1 for axis in axes):  # adding -0 to nothing would make it +0
+        return _squeeze(inputs, out)
+    return _by(combine, lambda a: combine.reduce(a, tuple(axes), out.dtype), out)
 
 
 def _accumulate(combine: Any, inputs: Any, out: Any, axis: int, reverse: bool) -> Function:
     order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
-    return lambda a: combine.accumulate(a[order], axis, out.dtype)[order]
+    running = lambda a: combine.accumulate(a[order], axis, out.dtype)[order]
+    if combine is np.add and out.shape[axis] > 1:
+        return lambda a: running(a) + 0  # XLA's sums start from +0, and so are never -0
+    return _by(combine, running, out)
 
 
 def _position(find: Any, inputs: Any, out: Any, axes: Any, **_: Any) -> Function:
@@ -373,6 +429,8 @@ def _position(find: Any, inputs: Any, out: Any, axes: Any, **_: Any) -> Function
 
 
 _FAMILIES: list[tuple[str, Rule, Any]] = [
+    ("max", _extreme, np.maximum),
+    ("min", _extreme, np.minimum),
     ("scatter", _scatter, None),
     ("scatter-add", _scatter, np.add),
     ("scatter-sub", _scatter, np.subtract),
@@ -415,18 +473,41 @@ def _dot_general(inputs: Any, out: Any, dimension_numbers: Any, **_: Any) -> Fun
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a, b = inputs
     if not a.dtype == b.dtype == out.dtype:
-        alike = [jax.ShapeDtypeStruct(c.shape, out.dtype) for c in inputs]
-        product = _dot_general(alike, out, dimension_numbers)
-        return lambda a, b: product(a.astype(out.dtype), b.astype(out.dtype))
+        wide = product_type(a.dtype, b.dtype, out.dtype)
+        *alike, total = (jax.ShapeDtypeStruct(c.shape, wide) for c in (a, b, out))
+        product = _dot_general(alike, total, dimension_numbers)
+        return lambda a, b: product(a.astype(wide), b.astype(wide)).astype(out.dtype)
     a_rest = [axis for axis in range(len(a.shape)) if axis not in (*a_batch, *a_summed)]
     b_rest = [axis for axis in range(len(b.shape)) if axis not in (*b_batch, *b_summed)]
     a_order, b_order = (*a_batch, *a_rest, *a_summed), (*b_batch, *b_summed, *b_rest)
-    is_plain = not a_batch and len(a_summed) == 1 and len(a_rest) < 2 and len(b_rest) < 2
-    if is_plain and sorted(a_order) == list(a_order) and sorted(b_order) == list(b_order):
-        return operator.matmul
     size = lambda array, axes: math.prod(array.shape[axis] for axis in axes)
     left = size(a, a_batch), size(a, a_rest), size(a, a_summed)
     right = size(b, b_batch), size(b, b_summed), size(b, b_rest)
-    return lambda a, b: (
-        a.transpose(a_order).reshape(left) @ b.transpose(b_order).reshape(right)
+    is_plain = not a_batch and len(a_summed) == 1 and len(a_rest) < 2 and len(b_rest) < 2
+    multiply: Function = operator.matmul
+    if left[2] == 1:  # nothing is summed, so -0 stays
+        multiply = operator.mul
+    elif out.dtype.kind in "fc" and math.prod(left) * right[2] >= _THREADED:
+        multiply = _threaded_product
+    elif is_plain and sorted(a_order) == list(a_order) and sorted(b_order) == list(b_order):
+        return multiply
+    return lambda a, b: multiply(
+        a.transpose(a_order).reshape(left), b.transpose(b_order).reshape(right)
     ).reshape(out.shape)
+
+
+def _threaded_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The threads of a BLAS do not flush subnormal numbers, and any that it starts must not.
+
+    Where the result is so small that such terms may count, it is found again without the BLAS.
+    """
+    with subnormals.as_found():
+        product = a @ b
+    is_small = abs(product) < _ROOTS_OF_TINY[product.dtype]
+    return np.einsum("bik,bkj->bij", a, b) if product[is_small].any() else product
+
+
+def product_type(a: np.dtype, b: np.dtype, out: np.dtype) -> np.dtype:
+    """The type in which XLA multiplies and adds. It rounds to a narrower float only at the end."""
+    floats = [dtype for dtype in (a, b) if dtype.kind == out.kind == "f"]
+    return max([out, *floats], key=lambda dtype: dtype.itemsize)

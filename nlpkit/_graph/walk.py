@@ -12,6 +12,8 @@ import jax
 import jax.extend.core as jex
 from jax import lax
 
+from nlpkit._graph.primitives import known_name
+
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 EXPANDED_LATE = "call_hi_primitive"
 Rule = Callable[[Any], Callable[..., Any] | None]  # from an equation to a function in its place
@@ -95,11 +97,11 @@ class Walker:
             return self.call(eqn, _closed(params[_CALLS[name]]), inputs)
         if name in _TRANSFORMED_CALLS:
             return self.custom_call(eqn, _closed(params[_TRANSFORMED_CALLS[name]]), inputs)
-        if name == "scan":
+        if name == "scan" and known_name(eqn):
             return self.scan(eqn, _scan(params), inputs)
         if loop := as_while(eqn):
             return self.loop(eqn, loop, inputs)
-        if name == "cond":
+        if name == "cond" and known_name(eqn):
             return self.branch(eqn, params["branches"], inputs[0], inputs[1:])
         return self.operation(eqn, inputs)
 
@@ -186,7 +188,7 @@ def bind(primitive: Any, inputs: Sequence[Any], params: dict[str, Any]) -> list[
 
 
 def as_while(eqn: Any) -> While | None:
-    if eqn.primitive.name != "while":
+    if known_name(eqn) != "while":
         return None
     parts = ("cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts")
     return While(*(eqn.params[part] for part in parts))
@@ -194,7 +196,7 @@ def as_while(eqn: Any) -> While | None:
 
 def linear_solve(eqn: Any, inputs: Sequence[Any]) -> tuple[Any, list[Any]] | None:
     """If this is a `custom_linear_solve`, the jaxpr that gives its values and that one's inputs."""
-    if eqn.primitive.name != "custom_linear_solve":
+    if known_name(eqn) != "custom_linear_solve":
         return None
     counts = eqn.params["const_lengths"]
     _, consts, _ = _split(inputs, counts.matvec + counts.vecmat, counts.solve)

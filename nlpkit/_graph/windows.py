@@ -4,7 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import lax
+
+# JAX cuts the indices of a gather that fills down to 32 bits before it checks them. From 0.12.1
+# on it spares the unsigned ones.
+_CUT_KINDS = "iu" if jax.__version_info__ < (0, 12, 1) else "i"
 
 
 class Windows(NamedTuple):
@@ -18,6 +24,8 @@ class Windows(NamedTuple):
     ]  # axes of the operand and the indices that are walked together
     shown: Sequence[int]  # the operand's axes that the gathered array or the updates keep
     shown_at: Sequence[int]  # and where it keeps them
+    clips: bool  # whether a block that reaches outside is moved in, and not filled or dropped
+    cut_kinds: str = ""  # the kinds of index of which only the low 32 bits count
 
     @classmethod
     def of_gather(cls, operand: tuple[int, ...], params: dict[str, Any]) -> "Windows":
@@ -28,7 +36,11 @@ class Windows(NamedTuple):
         )
         shown = [axis for axis in range(len(operand)) if axis not in hidden]
         sizes, indexed = params["slice_sizes"], numbers.start_index_map
-        return cls(operand, sizes, indexed, list(paired), shown, numbers.offset_dims)
+        fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+        cut = _CUT_KINDS if fills else ""
+        return cls(
+            operand, sizes, indexed, list(paired), shown, numbers.offset_dims, not fills, cut
+        )
 
     @classmethod
     def of_scatter(
@@ -41,7 +53,8 @@ class Windows(NamedTuple):
         kept = dict(zip(shown, (updates[a] for a in numbers.update_window_dims), strict=True))
         sizes = tuple(kept.get(axis, 1) for axis in range(len(operand)))
         indexed, paired = numbers.scatter_dims_to_operand_dims, list(zip(own, theirs, strict=True))
-        return cls(operand, sizes, indexed, paired, shown, numbers.update_window_dims)
+        clips = params["mode"] == lax.GatherScatterMode.CLIP
+        return cls(operand, sizes, indexed, paired, shown, numbers.update_window_dims, clips)
 
     def positions(self, indices: Any, xp: Any = np) -> tuple[Any, Any]:
         """Flat positions in the operand, shaped like the gathered array or the updates.
@@ -52,10 +65,13 @@ class Windows(NamedTuple):
         batch, whole = indices.shape[:-1], np.int64 if xp is np else np.int32
         stride = lambda axis: math.prod(self.operand[axis + 1 :])
         starts, inside = xp.zeros(batch, whole), xp.ones(batch, bool)
+        indices = indices.astype(np.int32) if indices.dtype.kind in self.cut_kinds else indices
+        most = np.iinfo(indices.dtype).max
         for k, axis in enumerate(self.indexed):
-            start = indices[..., k].astype(whole)
-            moved = xp.minimum(xp.maximum(start, 0), self.operand[axis] - self.sizes[axis])
-            starts, inside = starts + stride(axis) * moved, inside & (moved == start)
+            # An index is compared in its own type, since a conversion could wrap it into range.
+            start, last = indices[..., k], int(self.operand[axis] - self.sizes[axis])
+            moved = xp.minimum(xp.maximum(start, 0), min(last, most))
+            starts, inside = starts + stride(axis) * moved.astype(whole), inside & (moved == start)
         for axis, theirs in self.paired:
             starts = starts + stride(axis) * _along(xp, batch[theirs], theirs, len(batch), whole)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from nlpkit._graph import host
 from nlpkit._graph.graph import CONSTANT, VARIABLE, Graph, Op
+from nlpkit._graph.primitives import known_name
 
 _KINDS = {"le": -1, "lt": -1, "eq": 0, "ge": 1, "gt": 1}  # as in a BLC matrix
 _REARRANGING = {
@@ -22,6 +23,7 @@ _REARRANGING = {
     *("stack", "tile", "transpose", "unstack"),
 }
 _TRUE = -1  # in place of a comparison's number: nothing has to hold
+_FALSE = -2  # and for what cannot hold
 
 _EITHER = (
     "allows either of several conditions, and a local solver needs all of them to hold. Solve one "
@@ -104,7 +106,7 @@ class _Reader:
                 "holds a bool that is no comparison of x. Compare the variables, as in "
                 "`x[0] <= 1`; to leave elements out, write `jnp.where(mask, a, 0) <= 0`."
             )
-        kind = op.primitive.name
+        kind = known_name(op)
         if self._orders_complex_numbers(op):
             raise self._refusal(_COMPLEX)
         if kind in _KINDS:
@@ -124,7 +126,7 @@ class _Reader:
             return self.read(op.inputs[0], negated)
         if kind in _REARRANGING:
             return self._rearranged(op, op.outputs.index(node), negated)
-        raise self._unreadable(kind)
+        raise self._unreadable(op.primitive.name)
 
     def _comparison(self, op: Op, shape: tuple[int, ...], negated: bool) -> np.ndarray:
         kind = _KINDS[op.primitive.name]
@@ -176,7 +178,8 @@ class _Reader:
                 "`g[i] <= 0`."
             )
         inputs = {position: graph.constant(node) for position, node in fixed.items()}
-        params = op.params | ({"fill_value": _TRUE} if kind == "gather" else {})
+        fill = _FALSE if op.params.get("fill_value") == negated else _TRUE
+        params = op.params | ({"fill_value": fill} if kind == "gather" else {})
         like = jax.ShapeDtypeStruct(graph.avals[op.outputs[0]].shape, np.int32)
         layers = []
         for layer in range(max(numbers.shape[-1] for numbers in moved.values())):
@@ -186,6 +189,11 @@ class _Reader:
                 inputs[position] = np.asarray(values, np.int32)
             outputs = host.evaluate(op.primitive, params, [inputs[p] for p in sorted(inputs)], like)
             layers.append(np.asarray(outputs[output]))
+        if any((layer == _FALSE).any() for layer in layers):
+            raise self._refusal(
+                "indexes comparisons out of range, and fills in a bool that can never hold. Keep "
+                "the index in range, or index the quantity instead: `g[i] <= 0`."
+            )
         return np.stack(layers, axis=-1)
 
     def _unreadable(self, kind: str) -> TypeError:

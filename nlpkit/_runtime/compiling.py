@@ -68,7 +68,7 @@ def by_xla(closed: Any, optimization: Optimization) -> Callable[..., Sequence[An
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
     if optimization is not Optimization.KERNELS:
         lowered = jax.jit(requested(closed)).lower(*types)
-        if may_work(lowered):
+        if may_work(closed, lowered):
             is_rolled = optimization is Optimization.KERNEL
             if kernel := (is_rolled and _rolled(lowered, types)) or _compile(lowered, options):
                 return Kernel(kernel)

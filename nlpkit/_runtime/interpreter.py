@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nlpkit._graph import host, walk
+from nlpkit._graph import host, subnormals, walk
 from nlpkit._runtime import work
 from nlpkit._runtime.compiling import Optimization, compiled, relative_cost
 from nlpkit._runtime.deferred import Branch, deferred_p
@@ -93,7 +93,8 @@ class Tiered:
             finally:
                 meter.deadline = enclosing
                 self._allowance -= max(meter.total - began - self._slight, 0)
-        return self.compile()(*arguments)
+        with subnormals.as_found():
+            return self.compile()(*arguments)
 
 
 class Block:
@@ -112,6 +113,9 @@ class Block:
         return sum(map(work.to_interpret, walk.operations(self._closed.eqns)))
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
+        if not subnormals.is_flushed():
+            with subnormals.flushed():
+                return self(*arguments)
         plan = self.plan
         meter.charge(plan.work)
         values = [*arguments, *plan.values]
@@ -219,7 +223,8 @@ class _Plan(walk.Walker):
         @functools.cache
         def block() -> Block:
             branch.was_taken = True
-            return self._block(branch.closed)
+            with subnormals.as_found():  # tracing may run the user's rules for derivatives
+                return self._block(branch.closed)
 
         return lambda *arguments: block()(*arguments)
 

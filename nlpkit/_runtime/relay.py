@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlpkit._graph import subnormals
+
 T = TypeVar("T")
 
 NO_TICKET = np.int32(-1)  # of a lane whose calls are not to be made
@@ -45,6 +47,7 @@ class Relay:
 
     def __init__(self, functions: Mapping[str, Callable[..., Any]]) -> None:
         self._functions = functions
+        self._mode = subnormals.current_mode()  # the caller's, where XLA's threads have their own
         self.ticket = np.int32(next(_tickets) % 2**31)
         self.is_awaited = False
         self.error: BaseException | None = None
@@ -58,7 +61,8 @@ class Relay:
         """What the function returns. From the first exception on, `failing` ends the solve."""
         if self.error is None:
             try:
-                return self._functions[name](*arguments)
+                with subnormals.in_mode(self._mode):
+                    return self._functions[name](*arguments)
             except BaseException as error:
                 if not self.is_awaited:
                     raise

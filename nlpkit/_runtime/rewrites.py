@@ -10,9 +10,10 @@ from typing import Any
 
 import jax.extend.core as jex
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import known_name
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.indexed import running
 
@@ -21,9 +22,10 @@ def faster(eqn: Any) -> Callable[..., Any] | None:
     """A rule for `walk.rewritten`."""
     if eqn.primitive is deferred_p:  # so that the rules reach inside
         return _traced(eqn)
-    if eqn.primitive in (lax.sin_p, lax.cos_p) and eqn.invars[0].aval.dtype.kind == "f":
+    name = known_name(eqn)
+    if name in ("sin", "cos") and eqn.invars[0].aval.dtype.kind == "f":
         return functools.partial(_once, functools.partial(eqn.primitive.bind, **eqn.params))
-    if eqn.primitive is lax.cumsum_p:
+    if name == "cumsum":
         # XLA sums a sliding window, which is as many times the work as the axis is long.
         return functools.partial(running, jnp.add, 0, **eqn.params)
     return None

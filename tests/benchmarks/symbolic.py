@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nlpkit._graph import walk
-from nlpkit._graph.sparsity.moves import MOVES, as_gather, gathered, positions
+from nlpkit._graph.sparsity.moves import MOVES, positions
+from nlpkit._graph.windows import Windows
 
 _ELEMENTWISE = {
     **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "sqrt")},
@@ -58,14 +59,13 @@ class _Translator(walk.Walker):
             window = tuple(slice(k, k + size) for k, size in zip(inputs[1:], shape, strict=True))
             return [_picked(first.column, positions(first.shape)[window])]
         if name == "gather":
-            where = params["dimension_numbers"], params["slice_sizes"]
-            return [_picked(first.column, gathered(first.shape, inputs[1], *where, clip=True))]
+            source, _ = Windows.of_gather(first.shape, params).positions(inputs[1])
+            return [_picked(first.column, source)]
         if name == "reduce_sum":
             target = np.broadcast_to(np.expand_dims(positions(shape), params["axes"]), first.shape)
             return [Symbols(_summed(first.column, target, shape), shape)]
         if name == "scatter-add":
-            where = as_gather(params["dimension_numbers"], len(shape), inputs[2].shape)
-            target = gathered(shape, inputs[1], *where, clip=True)
+            target, _ = Windows.of_scatter(shape, inputs[2].shape, params).positions(inputs[1])
             return [Symbols(_column(first) + _summed(_column(inputs[2]), target, shape), shape)]
         raise NotImplementedError(name)
 

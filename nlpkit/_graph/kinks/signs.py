@@ -14,6 +14,7 @@ from jax import Array
 
 from nlpkit._graph import walk
 from nlpkit._graph.graph import VARIABLE, Graph, Op, X
+from nlpkit._graph.primitives import known_name
 
 # Each element of the output is one element of an input.
 MOVES = frozenset(
@@ -35,7 +36,7 @@ class Sign(NamedTuple):
     down: Any
 
     @classmethod
-    def of(cls, value: Array) -> "Sign":
+    def of(cls, value: Any) -> "Sign":
         return cls(~(value <= 0), ~(value >= 0))
 
     @classmethod
@@ -61,9 +62,9 @@ class Sign(NamedTuple):
 
 
 def kind(op: Op) -> str:
-    """The primitive's name, or for the custom rules that are understood, the function's."""
+    """The name to find a rule under. For the custom rules that are understood, the function's."""
     if op.primitive.name != "custom_jvp_call":
-        return op.primitive.name
+        return known_name(op)
     (body,) = walk.inner(op.params)
     name, _, place = getattr(body, "jaxpr", body).debug_info.func_src_info.partition(" at ")
     is_jax = "/jax/" in place.replace("\\", "/")
@@ -105,9 +106,14 @@ class Signs:
                     self._found.update(zip(op.outputs, self._of_outputs(op), strict=True))
         return self._found[node]
 
-    def counted(self, op: Op, masks: dict[int, Any]) -> list[Array]:
-        """The operation with these zeros and ones as its real inputs, by their positions."""
-        avals = self.graph.avals
+    def counted(self, op: Op, masks: dict[int, Any], side: int = 0) -> list[Array]:
+        """The operation with these zeros and ones as its real inputs, by their positions.
+
+        The number that a gather fills with is one more input, which counts if it has this `side`.
+        """
+        avals, params = self.graph.avals, op.params
+        if (fill := params.get("fill_value")) is not None:
+            params = params | {"fill_value": float(Sign.of(np.asarray(fill))[side])}
 
         def operand(k: int, node: int) -> Any:
             if k in masks:
@@ -115,7 +121,7 @@ class Signs:
             is_index = not is_real(self.graph, node)
             return self.value(node) if is_index else jnp.zeros(avals[node].shape, avals[node].dtype)
 
-        return walk.bind(op.primitive, [operand(*pair) for pair in enumerate(op.inputs)], op.params)
+        return walk.bind(op.primitive, [operand(*pair) for pair in enumerate(op.inputs)], params)
 
     def _of_outputs(self, op: Op) -> Sequence[Sign]:
         name, shapes = kind(op), [self.graph.avals[node].shape for node in op.outputs]
@@ -125,7 +131,9 @@ class Signs:
             return list(map(Sign.full, shapes))
         if name in MOVES | SUMS:
             inputs = {k: self[n] for k, n in enumerate(op.inputs) if is_real(self.graph, n)}
-            sides = (self.counted(op, {k: s[side] for k, s in inputs.items()}) for side in (0, 1))
+            sides = (
+                self.counted(op, {k: s[side] for k, s in inputs.items()}, side) for side in (0, 1)
+            )
             return [Sign(~(up <= 0), ~(down <= 0)) for up, down in zip(*sides, strict=True)]
         if (found := self._of_output(op, name)) is None:
             return list(map(Sign.full, shapes))

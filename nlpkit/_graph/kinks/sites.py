@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nlpkit._graph import walk
+from nlpkit._graph import subnormals, walk
 from nlpkit._graph.graph import Graph, Numbers, Op
 from nlpkit._graph.kinks.signs import MOVES, POSITIVE, SUMS, is_inexact, is_real, kind, varies
+from nlpkit._graph.primitives import UNKNOWN
 
 _NAMES = {
     **{name: name for name in ("abs", "clamp", "cummax", "cummin", "sort", "top_k", "sign")},
@@ -68,6 +69,8 @@ class Reader:
 
     def is_kink(self, op: Op) -> bool:
         name, first = kind(op), op.inputs[0]
+        if name == UNKNOWN and op.primitive.name in _NAMES.keys() | _LOOKUPS:
+            return True  # with these parameters, nothing below can rule it out
         if name in _LOOKUPS and any(map(self._is_switch, op.inputs)):
             return True
         if name in ("sqrt", "pow"):
@@ -88,7 +91,8 @@ class Reader:
         while (op := self.graph.producer.get(node)) and kind(op) == "broadcast_in_dim":
             node = op.inputs[0]
         value = self._scalars.get(node, self.graph.constants.get(node, np.nan))
-        return float(value) if np.size(value) == 1 else np.nan
+        with subnormals.flushed():
+            return float(value) * 1 if np.size(value) == 1 else np.nan
 
     def _is_switch(self, node: int) -> bool:
         return varies(self.graph, node) and not is_real(self.graph, node)
@@ -147,7 +151,7 @@ def described(op: Op) -> Site:
         if is_copy
         else [*op.within, *_down_to_kink(op)]
     )
-    names = [kind(link) for link in chain]
+    names = list(map(_name, chain))
     name = next((_NAMES[name] for name in names if name in _NAMES), "a switch")
     place = ""
     for link in chain:
@@ -160,11 +164,16 @@ def described(op: Op) -> Site:
     return Site(called, place) if place else Site(name, "")
 
 
+def _name(eqn: Any) -> str:
+    """For a message, where the parameters do not matter."""
+    return kind(eqn) or eqn.primitive.name
+
+
 def _down_to_kink(eqn: Any) -> list[Any]:
     """An equation, and those inside it that lead to its first kink."""
     inside = (inner for jaxpr in walk.inner(eqn.params) for inner in jaxpr.eqns)
     leads = lambda eqn: any(map(_may_bend, walk.operations([eqn])))
-    inner = None if kind(eqn) in _NAMES else next(filter(leads, inside), None)
+    inner = None if _name(eqn) in _NAMES else next(filter(leads, inside), None)
     return [eqn, *(_down_to_kink(inner) if inner else ())]
 
 

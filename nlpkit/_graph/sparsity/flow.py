@@ -9,6 +9,7 @@ import jax.extend.core as jex
 import numpy as np
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import known_name
 from nlpkit._graph.sparsity import products, values
 from nlpkit._graph.sparsity.facts import Algebra, Fact, blank, broadcast, exactly, moved
 from nlpkit._graph.sparsity.moves import MOVES
@@ -49,7 +50,7 @@ class Flow(walk.Walker):
         return outputs
 
     def operation(self, eqn: Any, inputs: list[Fact]) -> Sequence[Fact]:
-        name, outputs = eqn.primitive.name, None
+        name, outputs = known_name(eqn), None
         if name not in MOVES and (known := _evaluated(eqn, inputs)):
             if not any(fact.zeros_of for fact in inputs) or name not in RULES:
                 return known

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from nlpkit._graph.sparsity.sets import Shape
+from nlpkit._graph.windows import Windows
 
 
 def _broadcast(a: np.ndarray, *, shape: Shape, broadcast_dimensions: Shape, **_: Any) -> np.ndarray:
@@ -69,40 +69,10 @@ def positions(shape: Shape) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def gathered(
-    shape: Shape, indices: np.ndarray, numbers: lax.GatherDimensionNumbers, sizes: Shape, clip: bool
-) -> np.ndarray:
-    """The flat position that each entry of a gather reads, or -1 if its window is out of range."""
-    batch, strides = indices.shape[:-1], [math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    corner, is_inside = np.zeros(batch, np.int64), np.ones(batch, bool)
-    for k, axis in enumerate(numbers.start_index_map):
-        start = np.clip(indices[..., k].astype(np.int64), 0, shape[axis] - sizes[axis])
-        corner, is_inside = corner + start * strides[axis], is_inside & (start == indices[..., k])
-    lanes = np.indices(batch, sparse=True)
-    for axis, k in zip(
-        numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
-    ):
-        corner = corner + lanes[k] * strides[axis]
-
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    kept = [axis for axis in range(len(shape)) if axis not in dropped]
-    steps = np.indices([sizes[axis] for axis in kept], sparse=True)
-    offset = sum(
-        (step * strides[axis] for step, axis in zip(steps, kept, strict=True)), np.int64(0)
-    )
-    behind = (..., *[None] * len(kept))
-    source = np.where(np.asarray(is_inside | clip)[behind], np.asarray(corner)[behind] + offset, -1)
-    return np.moveaxis(source, range(len(batch), source.ndim), numbers.offset_dims)
-
-
-def as_gather(
-    numbers: lax.ScatterDimensionNumbers, rank: int, updates: Shape
-) -> tuple[lax.GatherDimensionNumbers, Shape]:
-    """The gather, and its window, that reads the entries that a scatter writes."""
-    window = iter(updates[axis] for axis in numbers.update_window_dims)
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    sizes = tuple(1 if axis in dropped else next(window) for axis in range(rank))
-    return lax.GatherDimensionNumbers._make(numbers), sizes
+def reached(blocks: Windows, indices: np.ndarray) -> np.ndarray:
+    """The flat position that each entry of a gather or a scatter has, or -1 if it has none."""
+    found, is_inside = blocks.positions(indices)
+    return np.where(is_inside | blocks.clips, found, -1)
 
 
 def windows(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlpkit._graph.primitives import known_name
 from nlpkit._graph.sparsity import moves
 from nlpkit._graph.sparsity.facts import Algebra, Fact, broadcast, moved, picked, zero_outside
 
@@ -78,7 +79,7 @@ def convolution(algebra: Algebra, eqn: Any, facts: list[Fact]) -> list[Fact] | N
 
 def spelled_out(eqn: Any) -> Callable[..., Any] | None:
     """A function of gathers and scatters with the pattern of one of `jax.experimental.sparse`."""
-    name, params, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
+    name, params, shape = known_name(eqn), eqn.params, eqn.outvars[0].aval.shape
     if name in ("bcoo_todense", "bcoo_extract", "bcoo_transpose", "bcoo_dot_general_sampled"):
         return functools.partial(eqn.primitive.impl, **params)
     if name in ("coo_matvec", "coo_matmat", "csr_matvec", "csr_matmat"):

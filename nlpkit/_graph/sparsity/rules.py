@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from nlpkit._graph.sparsity import moves, products
 from nlpkit._graph.sparsity.facts import (
@@ -21,6 +20,7 @@ from nlpkit._graph.sparsity.facts import (
     picked,
     zero_outside,
 )
+from nlpkit._graph.windows import Windows
 
 Rule = Callable[[Algebra, Any, list[Fact]], Fact | list[Fact] | None]
 
@@ -60,7 +60,7 @@ def _select(algebra: Algebra, eqn: Any, facts: list[Fact]) -> Fact:
     # A test of the problem's data is not worth a new program whenever those change.
     if which.value is None or which.values_of:
         return algebra.any_of([*cases, which] if which.is_tangent else cases, shape)
-    chosen = np.broadcast_to(which.value, shape)
+    chosen = np.broadcast_to(np.clip(which.value, 0, len(cases) - 1), shape)
     return algebra.any_of([only_where(case, chosen == k) for k, case in enumerate(cases)], shape)
 
 
@@ -142,39 +142,33 @@ def _window(algebra: Algebra, shape: Any, starts: list[Fact], sizes: Any) -> tup
 
 
 def _gather(algebra: Algebra, eqn: Any, facts: list[Fact]) -> Fact | None:
-    (operand, indices), numbers = facts, eqn.params["dimension_numbers"]
-    if indices.is_tangent:
+    operand, indices = facts
+    if indices.is_tangent or 0 in operand.shape:
         return None
-    clip = eqn.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP
-    if operand.is_blank and (clip or eqn.params["fill_value"] != 0):
+    windows = Windows.of_gather(operand.shape, eqn.params)
+    if operand.is_blank and (windows.clips or eqn.params["fill_value"] != 0):
         return blank(_shape(eqn))
     filler = zero_outside(eqn.params["fill_value"] != 0)
-    read = lambda index: moves.gathered(
-        operand.shape, index, numbers, eqn.params["slice_sizes"], clip
-    )
+    read = functools.partial(moves.reached, windows)
     if (index := algebra.index(indices)) is not None:
         return picked(operand, read(index), filler)
-    anywhere = picked(
-        algebra.mixed(operand, numbers.start_index_map), read(np.zeros(indices.shape, int))
-    )
-    return anywhere if clip else algebra.any_of([anywhere, filler], _shape(eqn))
+    anywhere = picked(algebra.mixed(operand, windows.indexed), read(np.zeros(indices.shape, int)))
+    return anywhere if windows.clips else algebra.any_of([anywhere, filler], _shape(eqn))
 
 
 def _scatter(algebra: Algebra, eqn: Any, facts: list[Fact]) -> Fact | None:
     (operand, indices, updates), shape = facts, _shape(eqn)
-    # `x.at[i].apply(f)` is a scatter too, with a function of its own.
-    overwrites = eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is None
-    if indices.is_tangent:
+    overwrites = eqn.primitive.name == "scatter"
+    if indices.is_tangent or 0 in shape:
         return None
     if not overwrites and eqn.primitive.name not in ("scatter-add", "scatter-sub"):
         operand, updates = Fact(operand.table), Fact(updates.table)
-    numbers, sizes = moves.as_gather(eqn.params["dimension_numbers"], len(shape), updates.shape)
-    clip, index = eqn.params["mode"] == lax.GatherScatterMode.CLIP, algebra.index(indices)
+    windows, index = Windows.of_scatter(shape, updates.shape, eqn.params), algebra.index(indices)
     start = np.zeros(indices.shape, int) if index is None else index
-    target = moves.gathered(shape, start, numbers, sizes, clip).ravel()
+    target = moves.reached(windows, start).ravel()
     written = algebra.collect(updates, target >= 0, target[target >= 0], shape)
     if index is None:
-        written = algebra.mixed(written, numbers.start_index_map)
+        written = algebra.mixed(written, windows.indexed)
     elif overwrites:
         stays = np.ones(shape, bool)
         stays.reshape(-1)[target[target >= 0]] = False

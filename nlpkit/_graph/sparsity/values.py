@@ -10,29 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from nlpkit._graph import walk
-
-
-def _iota(*, shape: Any, dimension: int, dtype: Any, **_: Any) -> np.ndarray:
-    return np.broadcast_to(np.indices(shape, dtype, sparse=True)[dimension], shape)
-
-
-def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
-    return (
-        np.select([which == k for k in range(len(cases) - 1)], cases[:-1], cases[-1])
-        if cases[1:]
-        else cases[0]
-    )
-
-
-# JAX would give the same, but has to compile each operation first.
-_UFUNCS = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "sign": np.sign,
-    "max": np.maximum, "min": np.minimum, "abs": np.abs,
-    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal,
-    "gt": np.greater, "ge": np.greater_equal,
-    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
-}  # fmt: skip
+from nlpkit._graph import host, walk
+from nlpkit._graph.primitives import known_name
 
 
 def is_whole(aval: Any) -> bool:
@@ -41,24 +20,25 @@ def is_whole(aval: Any) -> bool:
 
 def evaluator(eqn: Any) -> Callable[..., list[Any]] | None:
     """A function from the values of the inputs to those of the outputs, if they would be exact."""
-    name, params, avals = eqn.primitive.name, eqn.params, [var.aval for var in eqn.outvars]
-    if name == "iota":
-        return lambda: [_iota(**params)]
-    if name == "select_n":
-        return lambda *values: [_select(*values)]
-    if name == "convert_element_type" and (
-        is_whole(eqn.invars[0].aval) or eqn.invars[0].aval.dtype == avals[0].dtype
-    ):
-        return lambda value: [value.astype(avals[0].dtype)]
-    if not avals or not all(map(is_whole, avals)) or eqn.effects:
+    if not eqn.outvars or not _is_exact(eqn):
         return None
-    if any("callback" in inner.primitive.name for inner in walk.operations([eqn])):
-        return None
-    if name in _UFUNCS:
-        return lambda *values: [np.asarray(_UFUNCS[name](*values), avals[0].dtype)]
+    primitive, params, first = eqn.primitive, eqn.params, eqn.outvars[0].aval
+    if not walk.inner(params):
+        return lambda *values: host.evaluate(primitive, params, values, first)
 
     def by_jax(*values: np.ndarray) -> list[Any]:
+        """JAX keeps what it compiles, for a loop that is met at every step of another."""
         with jax.core.eval_context():
-            return walk.bind(eqn.primitive, values, params)
+            return walk.bind(primitive, values, params)
 
     return by_jax
+
+
+def _is_exact(eqn: Any) -> bool:
+    name, outputs = known_name(eqn), [var.aval for var in eqn.outvars]
+    if name in ("iota", "select_n"):
+        return True
+    if name == "convert_element_type":
+        old = eqn.invars[0].aval
+        return is_whole(old) or is_whole(outputs[0]) or old.dtype == outputs[0].dtype
+    return all(map(is_whole, outputs)) and not any(map(walk.calls_back, walk.operations([eqn])))

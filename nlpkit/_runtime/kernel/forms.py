@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlpkit._graph.host import product_type
+from nlpkit._graph.primitives import known_name
 from nlpkit._graph.windows import Windows
 
 KERNEL = "nlpkit_kernel"  # the primitive of a kernel, which dissolves into one that holds it
@@ -44,7 +46,7 @@ SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
 
 def for_a_kernel(eqn: Any) -> Callable[..., Any] | None:
     """A rule for `walk.rewritten`."""
-    name, params = eqn.primitive.name, eqn.params
+    name, params = known_name(eqn), eqn.params
     if name == "dot_general":
         a, b, out = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
         sizes = _sizes(a.shape, b.shape, params["dimension_numbers"])
@@ -58,7 +60,7 @@ def for_a_kernel(eqn: Any) -> Callable[..., Any] | None:
         return functools.partial(_reduction, _REDUCERS[name], params["axes"])
     if name == "concatenate" and eqn.outvars[0].aval.shape >= (_LONG_JOIN,):
         return _joined if eqn.params["dimension"] == 0 and len(eqn.invars) <= _MOST_TERMS else None
-    if name == KERNEL:
+    if eqn.primitive.name == KERNEL:
         return jex.jaxpr_as_fun(params["jaxpr"])
     if name in SCATTERS:
         return functools.partial(_scatter, SCATTERS[name], params)
@@ -70,7 +72,7 @@ def for_an_embedded_kernel(eqn: Any) -> Callable[..., Any] | None:
 
     Windows are slower than the plain loop, and take LLVM far longer to compile.
     """
-    name, params = eqn.primitive.name, eqn.params
+    name, params = known_name(eqn), eqn.params
     if form := for_a_kernel(eqn):
         return form
     if name in _REDUCERS and _is_cut(eqn.invars[0].aval, params["axes"]):
@@ -163,6 +165,8 @@ def _product(numbers: Any, out: Any, a: Array, b: Array) -> Array:
     batch, m, k, n = _sizes(a.shape, b.shape, numbers)
     if 0 in (batch, m, k, n):
         return jnp.zeros(out.shape, out.dtype)
+    if (wide := product_type(a.dtype, b.dtype, out.dtype)) != out.dtype:
+        return _product(numbers, out.update(dtype=wide), a, b).astype(out.dtype)
     a_rest = [axis for axis in range(a.ndim) if axis not in (*a_batch, *a_summed)]
     b_rest = [axis for axis in range(b.ndim) if axis not in (*b_batch, *b_summed)]
     a = a.transpose(*a_batch, *a_rest, *a_summed).reshape(batch, m, k).astype(out.dtype)
@@ -214,7 +218,7 @@ def _scatter(
     outer = tuple(1 if axis in whole else size for axis, size in enumerate(array.shape))
     sizes = tuple(1 if axis in whole else size for axis, size in enumerate(windows.sizes))
     positions, inside = windows._replace(operand=outer, sizes=sizes).positions(indices, jnp)
-    inside |= params["mode"] == lax.GatherScatterMode.CLIP
+    inside |= windows.clips
     last = range(-len(whole), 0)
     array = jnp.moveaxis(array, list(whole), last)
     rows = jnp.moveaxis(updates, list(whole.values()), last).reshape(positions.size, -1)

@@ -14,6 +14,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import is_refused
 from nlpkit._runtime.kernel.constants import NUMBERS, inlined
 from nlpkit._runtime.kernel.forms import KERNEL, SCATTERS, for_a_kernel, for_an_embedded_kernel
 
@@ -67,15 +68,17 @@ def _touch(arrays: Sequence[Any]) -> jax.Array:
     return jnp.stack([a.ravel()[0] != 0 for a in arrays])
 
 
-def may_work(lowered: jax.stages.Lowered) -> bool:
-    """Whether a request is worth trying, by one who can do without it."""
+def may_work(closed: Any, lowered: jax.stages.Lowered) -> bool:
+    """Whether the request for a jaxpr is worth trying, by one who can do without it."""
+    if any(map(is_refused, walk.operations(closed.eqns))):  # it may need a form, and has none
+        return False
     return not _NEEDS_THE_RUNTIME.search(lowered.as_text())
 
 
 def will_work(closed: Any) -> bool:
     """Whether a request is safe where there is no second try."""
     for eqn in walk.operations(closed.eqns):
-        if eqn.primitive.name not in _KNOWN:
+        if eqn.primitive.name not in _KNOWN or is_refused(eqn):
             return False
         if any(atom.aval.dtype not in NUMBERS for atom in (*eqn.invars, *eqn.outvars)):
             return False

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from nlpkit._graph import host
+from nlpkit._graph import host, subnormals
 from nlpkit._runtime.machine import nodes
 from nlpkit._runtime.machine.nodes import (
     Node,
@@ -308,7 +308,8 @@ def _evaluated(op: str, views: Views, dtype: np.dtype) -> Any:
     primitive, values = getattr(lax, f"{op}_p", None), list(map(value_of, views))
     out = jax.ShapeDtypeStruct(views[0].shape, dtype)
     function = primitive and host.by_numpy(primitive, {}, values, out)
-    return function and function(*values)
+    with subnormals.flushed():
+        return function and function(*values)
 
 
 def _as_stored(view: View) -> list[int]:

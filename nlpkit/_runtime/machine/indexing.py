@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from nlpkit._graph.windows import Windows
 from nlpkit._runtime.machine.graph import BOOL, Graph, value_of
@@ -50,7 +49,7 @@ def _block(g: Graph, array: View, shape: Shape, starts: Sequence[View]) -> Windo
 
 
 def _windows(
-    g: Graph, array: View, windows: Windows, indices: View, shape: Shape, clips: bool
+    g: Graph, array: View, windows: Windows, indices: View, shape: Shape
 ) -> tuple[Window, View | None]:
     """Those of a gather or a scatter, and which are inside, unless all count as that."""
     batch = [axis for axis in range(len(shape)) if axis not in windows.shown_at]
@@ -58,12 +57,12 @@ def _windows(
     paired = [(axis, batch[theirs]) for axis, theirs in windows.paired]
     for axis, at in (*zip(windows.shown, windows.shown_at, strict=True), *paired):
         strides[at] = array.strides[axis] * (shape[at] > 1)
+    indices = g.converted(indices, INDEX) if indices.dtype.kind in windows.cut_kinds else indices
     for k, axis in enumerate(windows.indexed):
         start = indices.cut(len(batch), k, 1).along(range(len(batch))).spread(shape, batch)
         starts[axis] = _clamped(g, start, array.shape[axis] - windows.sizes[axis])
-        inside = (
-            inside if clips else g.map("and", inside, g.map("eq", starts[axis], start, dtype=BOOL))
-        )
+        if not windows.clips:
+            inside = g.map("and", inside, g.map("eq", starts[axis], start, dtype=BOOL))
     known = value_of(inside)
     is_sure = known is not None and known.all()
     return located(g, array, shape, tuple(strides), starts), None if is_sure else inside
@@ -90,13 +89,11 @@ def dynamic_update_slice(g: Graph, out: Any, a: View, part: View, *starts: View)
     return g.write(a.shape, a.dtype, [Part(part, _block(g, a, part.shape, starts))], a.base)
 
 
-def gather(
-    g: Graph, out: Any, a: View, indices: View, mode: Any, fill_value: Any, **params: Any
-) -> View:
+def gather(g: Graph, out: Any, a: View, indices: View, fill_value: Any, **params: Any) -> View:
     if 0 in a.shape:
         raise Unsupported("a gather from nothing")
-    a, clips = _forwards(g, a), mode != lax.GatherScatterMode.FILL_OR_DROP
-    window, inside = _windows(g, a, Windows.of_gather(a.shape, params), indices, out.shape, clips)
+    a = _forwards(g, a)
+    window, inside = _windows(g, a, Windows.of_gather(a.shape, params), indices, out.shape)
     found = g.gather(a.base, out.shape, window)
     return g.map("select_n", inside, fill_value, found) if inside else found
 
@@ -104,15 +101,12 @@ def gather(
 def scatter(
     op: str | None, g: Graph, out: Any, a: View, indices: View, updates: View, **params: Any
 ) -> View:
-    if op is None and params["update_jaxpr"] is not None:
-        raise Unsupported("a scatter with a function of its own")
     if 0 in updates.shape:
         return a
     windows = Windows.of_scatter(a.shape, updates.shape, params)
     # A lone number fills a vector, so it is changed as the first of two.
     room = writable(g, a if long_axes(a.shape) else a.squeezed().spread((2,), ()))
     a = room if long_axes(a.shape) else room.along(()).spread(a.shape, ())
-    clips = params["mode"] == lax.GatherScatterMode.CLIP
-    window, inside = _windows(g, a, windows, indices, updates.shape, clips)
+    window, inside = _windows(g, a, windows, indices, updates.shape)
     written = g.write(room.shape, a.dtype, [Part(updates, window, op, inside)], room.base)
     return a._replace(base=written.base)

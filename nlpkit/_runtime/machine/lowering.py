@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nlpkit._graph import host, walk
+from nlpkit._graph.primitives import known_name
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
 from nlpkit._runtime.machine import nodes, plain
@@ -58,7 +59,7 @@ class _Lowering(walk.Walker):
             return known
         if plain.is_known(eqn):
             return self.run(plain.jaxpr_for(eqn), inputs)
-        if name not in RULES:
+        if known_name(eqn) not in RULES:
             raise Unsupported(name)
         outputs = RULES[name](self._g, types[0], *inputs, **eqn.params)
         return [outputs] if isinstance(outputs, View) else outputs
@@ -170,6 +171,6 @@ class _OffTheCpu(_Lowering):
     """Which takes the branch that is for no platform in particular."""
 
     def operation(self, eqn: Any, inputs: Views) -> Views:
-        if eqn.primitive.name == "platform_index":
+        if known_name(eqn) == "platform_index":
             return [self._g.constant(eqn.params["platforms"].index(None), INDEX)]
         return super().operation(eqn, inputs)

@@ -16,6 +16,11 @@ from nlpkit._runtime.machine.x86 import Label
 _LEAST_TOTALS, _MOST_TOTALS, _ROWS = 4, 10, 8
 
 
+def _starts_from_zero(node: nodes.Cumulate | nodes.Reduce) -> bool:
+    """XLA's sums of floats start from +0, and so are never -0."""
+    return node.op == "add" and node.dtype.kind == "f"
+
+
 def cumulate(e: Entries, node: nodes.Cumulate) -> None:
     v, axis, length = e.v, node.axis, node.shape[node.axis]
     numbers, (cost, entry) = for_type(v, node.dtype), e.of(node.operand)
@@ -37,7 +42,8 @@ def cumulate(e: Entries, node: nodes.Cumulate) -> None:
             places = (*others.places[:axis], at, *others.places[axis:])
             spot = Spot(places, lanes if is_along_rows else others.lanes)
             own = within(entry(spot), lanes) if is_along_rows else entry(spot)
-            total = own if carry[0] is neutral else numbers.apply(node.op, carry[0], own)
+            is_first = carry[0] is neutral and not _starts_from_zero(node)
+            total = own if is_first else numbers.apply(node.op, carry[0], own)
             e.store(node, spot, total)
             last = dict.fromkeys(range(size), 0 if node.reverse else size - 1)
             return [v.permute(total, last) if is_along_rows else total]
@@ -123,8 +129,10 @@ class Reduction:
     def _taken_in(self, total: Value, spot: Spot) -> Value:
         node, term = self._node, self._entry(spot)
         is_product = node.op == "add" and node.operand.base in self._e.schedule.products
-        if is_product and total is not self._neutral:
+        if is_product:
             new = self._numbers.apply("fmadd", *term.inputs, total)
+        elif _starts_from_zero(node):
+            new = self._numbers.apply("add", total, term)
         else:
             new = self._combined(total, term)
         return self._v.blend(total, new, range(spot.lanes)) if self._is_along_rows else new

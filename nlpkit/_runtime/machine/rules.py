@@ -49,6 +49,14 @@ RULES["pow"] = lambda g, out, a, b: g.map("pow", a, g.converted(b, a.dtype))
 RULES["convert_element_type"] = lambda g, out, a, **_: g.converted(a, out.dtype)
 
 
+def _of_a_normal(op: str, g: Graph, out: Any, a: View, **_: Any) -> View:
+    """C's function reads the bits of a subnormal number, and would be finite where XLA's is not."""
+    return g.map(op, g.map("select_n", _test(g, "eq", a, 0), a, 0))
+
+
+RULES.update({op: functools.partial(_of_a_normal, op) for op in ("log", "lgamma")})
+
+
 def _test(g: Graph, op: str, a: View, b: Any) -> View:
     return g.map(op, a, b, dtype=BOOL)
 

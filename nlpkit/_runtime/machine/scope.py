@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import is_refused
 from nlpkit._runtime.deferred import deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
 from nlpkit._runtime.machine import plain
@@ -38,7 +39,7 @@ def suits(closed: Any) -> bool:
 
 def _has_a_rule(eqn: Any) -> bool:
     is_call = eqn.primitive is deferred_p or bool(walk.inner(eqn.params))
-    return is_call or eqn.primitive.name in _KNOWN or plain.is_known(eqn)
+    return (is_call or eqn.primitive.name in _KNOWN or plain.is_known(eqn)) and not is_refused(eqn)
 
 
 def _products(eqn: Any) -> int:

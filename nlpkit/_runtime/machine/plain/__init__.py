@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from nlpkit._graph.primitives import known_name
 from nlpkit._runtime.indexed import running
 from nlpkit._runtime.machine.plain import matrices, ordering, special
 
@@ -32,7 +33,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = _OF_SHORT_AXES | {
 
 
 def is_known(eqn: Any) -> bool:
-    if (name := eqn.primitive.name) not in _OF_SHORT_AXES:
+    if (name := known_name(eqn)) not in _OF_SHORT_AXES:
         return name in _FUNCTIONS
     axis = eqn.params.get("dimension", eqn.params.get("axis", -1))
     return eqn.invars[0].aval.shape[axis] <= _LONGEST
