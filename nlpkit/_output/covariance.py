@@ -17,8 +17,8 @@ class Covariance(Fields):
         standard_errors: The roots of its diagonal, shaped like `x`. They are 0 for a variable that
             is held, infinite for one that is not determined, and NaN after a failed solve.
         correlations: Shaped like `matrix`, and NaN for a variable that is held or not determined.
-        degrees_of_freedom: For Student's t. Of a fit, the residuals less the free directions that
-            the data determine. Of a likelihood, infinite.
+        degrees_of_freedom: For Student's t. Of a fit, the residuals that are not masked to zero,
+            less the free directions that the data determine. Of a likelihood, infinite.
     """
 
     @property
@@ -52,6 +52,6 @@ class Covariance(Fields):
 _FIELDS = [field.name for field in dataclasses.fields(Fields) if field.name != "_layout"]
 jax.tree_util.register_pytree_with_keys(
     Covariance,
-    lambda c: ([(jax.tree_util.GetAttrKey(name), vars(c)[name]) for name in _FIELDS], c._layout),
+    lambda c: ([(jax.tree_util.GetAttrKey(name), getattr(c, name)) for name in _FIELDS], c._layout),
     lambda layout, fields: Covariance(**dict(zip(_FIELDS, fields, strict=True)), _layout=layout),
 )

@@ -52,11 +52,11 @@ _WHY = {
     Reason.OTHER_DATA: "the objective is not that of the result. Pass the problem and the params "
     "that were solved.",
     Reason.NOT_FINITE: "a derivative is NaN or infinite at the answer. Solve a bootstrap instead.",
-    Reason.KINK: "the answer lies on a kink, where the objective has no curvature. Solve a "
-    "bootstrap instead.",
-    Reason.NO_FREEDOM: "the residuals are no more than the free directions, so nothing is left "
-    "from which to estimate their scatter. Add data, or if the scatter is known, divide the "
-    "residuals by it and give half their sum of squares as minimize=.",
+    Reason.KINK: "the answer lies on a kink or a cusp, or the objective is noisy, so derivatives "
+    "say nothing of its uncertainty. Solve a bootstrap instead.",
+    Reason.NO_FREEDOM: "the unmasked residuals are no more than the free directions, so "
+    "nothing is left from which to estimate their scatter. Add data, or if the scatter is known, "
+    "divide the residuals by it and give half their sum of squares as minimize=.",
 }
 
 
@@ -75,6 +75,7 @@ class Fields:
     _reason: Array
     _status: Array
     _layout: Layout
+    _readings: Any = None  # the residuals that count, unless stored by an earlier release
 
 
 def covariance_view(found: Fields) -> View:
@@ -97,11 +98,14 @@ def headline(found: Fields) -> str:
     elif found._reason:
         sentences = []
     elif layout.fit:
+        readings = layout.fit.size if found._readings is None else int(found._readings)
         sentences = [
-            f"Standard errors from {count(layout.fit.size, 'residual')}, with "
+            f"Standard errors from {count(readings, 'residual')}, with "
             f"{count(found.degrees_of_freedom, 'degree')} of freedom and a standard deviation of "
             f"{number(found._deviation, 4)}."
         ]
+        if masked := layout.fit.size - readings:
+            sentences.append(f"They leave out {count(masked, 'residual')} masked to zero.")
     else:
         kind = "log-likelihood" if layout.maximize else "negative log-likelihood"
         sentences = [f"Standard errors from the curvature of the objective, taken as a {kind}."]

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 
 import nlpkit as nk
 from tests import tiers
@@ -183,6 +183,130 @@ def test_a_failed_solve_has_no_errors_and_says_so():
 def test_other_answers_without_errors(problem, why):
     with pytest.warns(RuntimeWarning, match=why):
         assert np.isnan(fitted(problem, [1.0])[1].standard_errors).all()
+
+
+LINE = 2 + 0.7 * T + NOISE + 0.5 * (np.arange(40) % 7 == 0)
+off_line = lambda b: b[0] + b[1] * T - LINE
+KINKED = {
+    "least absolute": nk.Problem(least_squares=lambda b: jnp.sqrt(jnp.abs(off_line(b)))),
+    "by hand": nk.Problem(minimize=lambda b: jnp.abs(off_line(b)).sum()),
+    "slack row": nk.Problem(
+        least_squares=lambda b: jnp.abs(off_line(b)) ** 0.5, subject_to=lambda b: b[0] <= 9
+    ),
+    "lasso residuals": nk.Problem(
+        least_squares=lambda b: jnp.append(off_line(b), jnp.sqrt(200 * jnp.abs(b[1])))
+    ),
+    "finite slopes": nk.Problem(
+        least_squares=lambda b: jnp.append(off_line(b), 8 + 8 * jnp.abs(b[1]))
+    ),
+    "where": nk.Problem(
+        minimize=lambda b: (off_line(b) ** 2).sum() + 90 * jnp.where(b[1] > 0, b[1], -b[1])
+    ),
+    "infinite curvature": nk.Problem(minimize=lambda b: (b[0] - 1) ** 2 + abs(b[1] - 2) ** 1.5),
+    "kinked row": nk.Problem(least_squares=off_line, subject_to=lambda b: jnp.abs(b).sum() <= 0.5),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name if k < 2 else pytest.param(name, marks=slow) for k, name in enumerate(KINKED)]
+)
+def test_a_kink_has_no_errors_whatever_the_solve_noticed(name):
+    result = nk.solve(KINKED[name], [1.0, 1.0])
+    assert result.success
+    for factor in (1e-6, 1, 1e4):
+        size = result._detail.size * np.where(np.arange(len(result._detail.size)) < 2, factor, 1)
+        detail = result._detail._replace(kinks=0 * result._detail.kinks, size=size)
+        with pytest.warns(RuntimeWarning, match="on a kink"):
+            found = nk.covariance(KINKED[name], dataclasses.replace(result, _detail=detail))
+        assert np.isnan(found.standard_errors).all() and np.isnan(found.degrees_of_freedom)
+
+
+def by_scipy(residuals, x):
+    """The covariance that `curve_fit` gives at x."""
+    zeros = np.zeros(len(residuals(x)))
+    return optimize.curve_fit(lambda _, *b: residuals(np.array(b)), zeros, zeros, x)[1]
+
+
+def test_a_kink_away_from_the_answer_changes_nothing():
+    residuals = lambda b: b[0] * jnp.exp(-jnp.abs(b[1]) * T) + jnp.maximum(b[2], -9) - Y
+    result, found = fitted(nk.Problem(least_squares=residuals), [1.0, 2.0, 1.0])
+    assert_allclose(found.matrix, by_scipy(residuals, result.x), rtol=1e-4)
+
+
+@slow
+def test_a_breakpoint_on_one_datum_of_many_keeps_its_errors():
+    y = 1 + 2 * np.maximum(T - T[20], 0) + NOISE - 0.06 * (T == T[20])
+    residuals = lambda b: b[0] + b[1] * jnp.maximum(T - b[2], 0) - y
+    result, found = fitted(nk.Problem(least_squares=residuals), [1.0, 1.0, 1.0])
+    assert result.x[2] == pytest.approx(T[20], abs=1e-5)
+    assert_allclose(found.standard_errors**2, by_scipy(residuals, result.x).diagonal(), rtol=0.2)
+
+
+SEEN = np.arange(40) % 3 > 0
+GAPPY = np.where(SEEN, LINE, np.nan)
+
+
+def assert_as_regression(found, t, y):
+    line = stats.linregress(t, y)
+    assert_allclose(found.standard_errors, [line.intercept_stderr, line.stderr], rtol=1e-6)
+    assert found.degrees_of_freedom == len(t) - 2
+
+
+@pytest.mark.parametrize(
+    "residuals",
+    [
+        lambda b: jnp.where(SEEN, b[0] + b[1] * T - GAPPY, 0),
+        lambda b: 3.0 * SEEN * off_line(b),
+        lambda b: off_line(b) / np.where(SEEN, 0.1, np.inf),
+        lambda b: (SEEN[:, None] * np.vander(T, 2, True)) @ b - SEEN * LINE,
+        pytest.param(lambda b: np.nan_to_num(np.polyval(b[::-1], T) - GAPPY), marks=slow),
+    ],
+    ids=["where", "weights", "deviations", "beforehand", "black box"],
+)
+def test_masked_readings_do_not_count(residuals):
+    method = nk.SQP(derivatives="central")
+    found = fitted(nk.Problem(least_squares=residuals), [0.0, 0.0], method=method)[1]
+    assert_as_regression(found, T[SEEN], LINE[SEEN])
+    assert "from 26 residuals, with 24 degrees" in found.message
+    assert "leave out 14 residuals" in found.message
+
+
+@slow
+def test_each_member_has_its_own_mask_and_jit_and_grad_keep_it():
+    problem = nk.Problem(least_squares=lambda b, p: p["w"] * (b[0] + b[1] * T - p["y"]))
+    masks = np.array([SEEN, T >= 0, T != T[5], np.arange(40) < 2])
+    params = {"w": masks.astype(float), "y": LINE}
+    results = nk.solve_batch(problem, [0, 0], params, in_axes=(None, {"w": 0, "y": None}))
+    found = jax.jit(nk.covariance)(problem, results, params)
+    for k, mask in enumerate(masks[:3]):
+        assert_as_regression(found[k], T[mask], LINE[mask])
+    assert np.isnan(found.standard_errors[3]).all() and "nothing is left" in found.message
+
+    # A standard error is in proportion to the readings.
+    error = lambda c: fitted(problem, [0, 0], {"w": SEEN, "y": c * LINE})[1].standard_errors[1]
+    assert jax.grad(error)(1.0) == pytest.approx(stats.linregress(T[SEEN], LINE[SEEN]).stderr)
+
+
+@pytest.mark.parametrize(
+    "residuals",
+    [
+        lambda b: b[0] * T - np.where(T > 0, T + NOISE, 0),
+        lambda b: b[0] * T - (T + NOISE),
+        lambda b: b[0] - np.array([1.0, 2, 2, 2, 3]),
+        lambda b: jnp.maximum(b[0] * (T - 1), 0) - np.where(T > 1, T - 1 + NOISE, 0),
+    ],
+    ids=["origin", "no slope", "fitted exactly", "floor"],
+)
+def test_a_reading_counts_though_it_is_zero_or_has_no_slope(residuals):
+    result, found = fitted(nk.Problem(least_squares=residuals), [2.0])
+    assert found.degrees_of_freedom == len(residuals(result.x)) - 1
+    assert_allclose(found.matrix, by_scipy(residuals, result.x), rtol=1e-5)
+
+
+def test_a_covariance_stored_without_its_count_of_readings_still_prints():
+    found = fitted(DECAY, START, Y)[1]
+    del vars(found)["_readings"]
+    assert "from 40 residuals" in repr(pickle.loads(pickle.dumps(found)))
 
 
 def test_mistakes():

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._drivers.covariance import information
+from nlpkit._drivers.covariance import information, smoothness
 from nlpkit._drivers.covariance.information import Local
+from nlpkit._drivers.covariance.readings import count_readings
 from nlpkit._drivers.sensitivity.tangents import batched_with, jvp
 from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.interface import Status
@@ -26,7 +27,7 @@ from nlpkit._output.result import Result
 from nlpkit._runtime import lapack
 from nlpkit._runtime.settings import own_settings
 
-_NEAR = 1e-3  # of a size; a limit that is further away is inactive, whatever pushes towards it
+_NEAR = 1e-3  # of a size or a standard error; a limit that is further away is inactive
 _STEADY = 10.0  # times its change over the remaining Newton step, that a curvature must exceed
 _BOUNDLESS = 1e8  # sizes of a variable; a larger error is as good as infinite
 
@@ -39,7 +40,7 @@ class Answer(NamedTuple):
     f: Any
     size: Any
     status: Any
-    is_on_kink: Any
+    is_on_kink: Any  # as far as the solve noticed
 
     @classmethod
     def of(cls, result: Result) -> "Answer":
@@ -97,16 +98,16 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
     # A lifted or a compiled model rounds differently, and a simulator may not repeat itself.
     doubt = 1e-3 if model.boxes else 10 * form.eps**0.5
     if model.fit:
-        local, misfit, terms = information.of_fit(form, x, size)
-        blur = form.rounding * terms + form.eps**0.5 * jnp.sqrt(answer.size[-1])
-        differs = jnp.abs(misfit - jnp.sqrt(2 * answer.f)) > doubt * misfit + 10 * blur
+        local, misfit, rounding, is_idle = information.of_fit(form, x, size)
+        readings = count_readings(model, data, x, is_idle)
+        rounding += form.eps**0.5 * jnp.sqrt(answer.size[-1])
+        differs = jnp.abs(misfit - jnp.sqrt(2 * answer.f)) > doubt * misfit + 10 * rounding
         differs &= local.f > float(np.finfo(x.dtype).tiny)
     else:
-        local = information.of_likelihood(form, x, y, size)
+        local, readings = information.of_likelihood(form, x, y, size), jnp.int32(0)
         differs = jnp.abs(local.f - answer.f) > doubt * (jnp.abs(local.f) + answer.size[-1] + 1)
 
-    scatter = misfit / model.fit.size**0.5 if model.fit else 1
-    sides, rows, lengths = _active(form, local, x, y, size, form.eps**0.5 * scatter)
+    sides, rows, lengths = _active(form, local, x, y, size)
     local = _without(local, sides[form.m :] != 0)
     parts = split(rows, sides != 0, max(100 * form.eps, 10 * form.jacobian_eps))
     is_finite = jnp.isfinite(largest(local.matrix) + largest(parts.basis))
@@ -129,17 +130,29 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
 
     dof, deviation = jnp.asarray(jnp.inf, x.dtype), jnp.ones((), x.dtype)
     if model.fit:
-        dof = (model.fit.size - is_kept.sum()).astype(x.dtype)
+        dof = (readings - is_kept.sum()).astype(x.dtype)
         deviation = jnp.where(dof > 0, misfit / jnp.sqrt(dof), jnp.nan)
     errors = deviation * spread * local.unit
     is_loose |= errors > _BOUNDLESS * size
 
+    is_solved = answer.status == Status.OPTIMAL
+    is_on_kink = jnp.bool(False)
+    if smoothness.may_have_kink(model):
+        is_on_kink = smoothness.is_on_kink(form, local, x, y, jnp.where(is_solved, free, 0), size)
+        if model.fit:
+            may_be_slight = is_on_kink & ~sides[: form.m].any()
+            # Along the principal directions, and along each variable with the others known.
+            axes = jnp.where(is_loose, 0, free)
+            context = form, x, deviation * jnp.vstack([basis, axes]) * local.unit, deviation**2
+            is_on_kink = rarely(may_be_slight, smoothness.is_felt, is_on_kink, *context)
+        else:
+            is_on_kink |= answer.is_on_kink
+
     reasons = {
-        Reason.FAILED: answer.status != Status.OPTIMAL,
+        Reason.FAILED: ~is_solved,
         Reason.OTHER_DATA: differs | jnp.isnan(local.f),
         Reason.NOT_FINITE: ~is_finite,
-        # Where a breakpoint lands on a datum, the Jacobian on either side will do.
-        Reason.KINK: answer.is_on_kink & (sides[: form.m].any() if model.fit else True),
+        Reason.KINK: is_on_kink,
         Reason.NO_FREEDOM: dof <= 0,
     }
     reason = jnp.select([*reasons.values()], [int(r) for r in reasons], int(Reason.NONE))
@@ -172,6 +185,7 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
         _reason=reason.astype(jnp.int8),
         _status=answer.status,
         _layout=model.layout,
+        _readings=readings,
     )
     per_change = jnp.append(lengths, local.unit)[parts.owner]
     parts = parts._replace(basis=parts.basis * local.unit / per_change[:, None])
@@ -186,12 +200,12 @@ def _scheme(model: Model) -> str:
 
 
 def _active(
-    form: StandardForm, local: Local, x: Array, y: Array, size: Array, faint: Array | float
+    form: StandardForm, local: Local, x: Array, y: Array, size: Array
 ) -> tuple[Array, Array, Array]:
     """The side of each row and bound that holds, and the rows in units: directions and lengths.
 
     A limit holds if the point would pass it were it not there, though a method may have stopped
-    just short. One that is only touched, with a `faint` pull at most, determines nothing.
+    just short. One that is only touched, with a multiplier within rounding, determines nothing.
     """
     jacobian = jnp.where(jnp.isfinite(local.jacobian), local.jacobian, 0)
     lengths = jnp.linalg.norm(jacobian * local.unit, axis=1)
@@ -201,7 +215,8 @@ def _active(
     level, unit = jnp.append(local.r, x), jnp.append(lengths, local.unit)
     lo, hi = jnp.append(form.lo, form.lower), jnp.append(form.hi, form.upper)
     rounding = jnp.append(10 * form.rounding * (jnp.abs(jacobian) @ jnp.abs(x)), 0 * x)
-    near = _NEAR * jnp.append(jnp.abs(jacobian) @ size, size)
+    near = _NEAR * jnp.maximum(jnp.append(jnp.abs(jacobian) @ size, size), local.scatter * unit)
+    faint = form.eps**0.5 * local.scatter
 
     def holds(slack: Array, pull: Array) -> Array:
         return (slack <= near + rounding) & ~(pull <= jnp.maximum((slack - rounding) / unit, faint))

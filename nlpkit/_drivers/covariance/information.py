@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlpkit._drivers.sensitivity.kkt import finite
 from nlpkit._methods.control import largest, rarely
 from nlpkit._methods.least_squares import derivatives
 from nlpkit._model.differences import difference, second_differences
@@ -29,10 +30,12 @@ class Local(NamedTuple):
     matrix: Array  # in units: the columns of R, or the Hessian
     accuracy: Array  # its relative error
     is_differenced: Array  # the Hessian
+    rounding: Array  # in f
+    scatter: Array  # a variable's standard error in units, were the others known
 
 
-def of_fit(form: StandardForm, x: Array, size: Array) -> tuple[Local, Array, Array]:
-    """And the norms of the residuals and of their terms."""
+def of_fit(form: StandardForm, x: Array, size: Array) -> tuple[Local, Array, Array, Array]:
+    """And the residuals' norm, the rounding in that, and which of them are zero with no slope."""
     if form.linearize_cost:
         size = derivatives.natural_sizes(form, x, size)[0]
     at = derivatives.linearize(form, x, size)[0]
@@ -40,7 +43,7 @@ def of_fit(form: StandardForm, x: Array, size: Array) -> tuple[Local, Array, Arr
     unit = _units(norms, at.jacobian, size / jnp.where(misfit > 0, misfit, 1))
     columns, p = at.columns * unit[:, None], len(at.residuals)
     triangle = singly(jnp.linalg.qr, columns.T, mode="r")
-    terms = _norm(jnp.abs(x) @ jnp.abs(at.columns) + jnp.abs(at.residuals))
+    rounding = form.rounding * _norm(jnp.abs(x) @ finite(abs(at.columns)) + abs(at.residuals))
     accuracy = max(30, p**0.5) * form.eps + 100 * form.jacobian_eps * bool(form.linearize_cost)
     gradient, matrix = (
         columns @ at.residuals,
@@ -55,8 +58,10 @@ def of_fit(form: StandardForm, x: Array, size: Array) -> tuple[Local, Array, Arr
         matrix,
         0 * misfit + accuracy,
         jnp.bool(False),
+        rounding * (misfit + rounding),
+        jnp.maximum(misfit, rounding) / p**0.5,
     )
-    return local, misfit, terms
+    return local, misfit, rounding, (at.residuals == 0) & (at.columns == 0).all(axis=0)
 
 
 def of_likelihood(form: StandardForm, x: Array, y: Array, size: Array) -> Local:
@@ -77,7 +82,16 @@ def of_likelihood(form: StandardForm, x: Array, y: Array, size: Array) -> Local:
     accuracy = jnp.where(is_differenced, 100 * form.eps**0.5, 100 * form.eps).astype(x.dtype)
     matrix = hessian * unit * unit[:, None]
     return Local(
-        at.f, at.r, at.gradient * unit, at.jacobian, unit, matrix, accuracy, is_differenced
+        at.f,
+        at.r,
+        at.gradient * unit,
+        at.jacobian,
+        unit,
+        matrix,
+        accuracy,
+        is_differenced,
+        form.rounding * (jnp.abs(at.f) + finite(jnp.abs(x * at.gradient)).sum()),
+        jnp.ones((), x.dtype),
     )
 
 
@@ -89,7 +103,7 @@ def differences_along(
     moves = length * directions * local.unit
     reach = jnp.minimum(2 * largest(moves, axis=0), (form.upper - form.lower) / 2)
     centre, ones = jnp.clip(x, form.lower + reach, form.upper - reach), jnp.ones_like(x)
-    along = lambda u: _lagrangian(form, form.clip(centre + u @ moves), y)
+    along = lambda u: lagrangian(form, form.clip(centre + u @ moves), y)
     hessian = second_differences(along, 0 * x, ones, (-ones, ones)) / length**2
     return jnp.where(jnp.isfinite(hessian), hessian, 0)
 
@@ -123,12 +137,12 @@ def _differenced(form: StandardForm, x: Array, y: Array, size: Array) -> tuple:
     step = jnp.where(is_held, 0, step)
     first = Linearization(value[0], found.jacobian[0], value[1:], found.jacobian[1:], 0 * x, 0 * x)
     hessian = second_differences(
-        lambda x: _lagrangian(form, x, y), x, step, (form.lower, form.upper)
+        lambda x: lagrangian(form, x, y), x, step, (form.lower, form.upper)
     )
     return first, hessian, step.any()
 
 
-def _lagrangian(form: StandardForm, x: Array, y: Array) -> Array:
+def lagrangian(form: StandardForm, x: Array, y: Array) -> Array:
     f, r = form.values(x)
     return f - y @ r
 
