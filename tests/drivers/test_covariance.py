@@ -235,7 +235,7 @@ def test_a_kink_away_from_the_answer_changes_nothing():
 
 @slow
 def test_a_breakpoint_on_one_datum_of_many_keeps_its_errors():
-    y = 1 + 2 * np.maximum(T - T[20], 0) + NOISE - 0.06 * (T == T[20])
+    y = 1 + 2 * np.maximum(T - T[20] + 0.004, 0) + NOISE - 0.06 * (np.arange(40) == 20)
     residuals = lambda b: b[0] + b[1] * jnp.maximum(T - b[2], 0) - y
     result, found = fitted(nk.Problem(least_squares=residuals), [1.0, 1.0, 1.0])
     assert result.x[2] == pytest.approx(T[20], abs=1e-5)
@@ -274,7 +274,7 @@ def test_masked_readings_do_not_count(residuals):
 @slow
 def test_each_member_has_its_own_mask_and_jit_and_grad_keep_it():
     problem = nk.Problem(least_squares=lambda b, p: p["w"] * (b[0] + b[1] * T - p["y"]))
-    masks = np.array([SEEN, T >= 0, T != T[5], np.arange(40) < 2])
+    masks = np.array([SEEN, T >= 0, T[5] != T, np.arange(40) < 2])
     params = {"w": masks.astype(float), "y": LINE}
     results = nk.solve_batch(problem, [0, 0], params, in_axes=(None, {"w": 0, "y": None}))
     found = jax.jit(nk.covariance)(problem, results, params)

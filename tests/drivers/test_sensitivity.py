@@ -269,6 +269,52 @@ def test_the_units_of_the_variables_do_not_matter(method):
         assert_allclose(slope(units), [1, 0, 0, 1, 1], atol=1e-6)
 
 
+def bulk(x, p):
+    return (x[0] - 2 * p[0]) ** 2 + (x[1] - 1) ** 2
+
+
+# Two traces beside the bulk, which are only in rows. `p` is the total and the traces' size.
+TRACES = {
+    "chain": (
+        lambda x, p: [x[2] + x[3] == 3 * p[1] * p[0], x[3] == 2 * x[2]],
+        lambda x0, total: (total, 2 * total),
+    ),
+    "product": (
+        lambda x, p: [x[2] + x[3] == 3 * p[1] * p[0], x[2] == x[0] * x[3]],
+        lambda x0, total: (3 * total * x0 / (1 + x0), 3 * total / (1 + x0)),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "mode", "decades"),
+    [
+        ("chain", nk.SQP(), jax.jacrev, 40),
+        pytest.param("product", nk.SQP(), jax.jacfwd, 24, marks=pytest.mark.slow),
+        pytest.param("product", nk.SQP(), jax.jacrev, 24, marks=pytest.mark.slow),
+        pytest.param("chain", nk.InteriorPoint(), jax.jacfwd, 12, marks=pytest.mark.slow),
+        pytest.param("chain", nk.AugmentedLagrangian(), jax.jacrev, 24, marks=pytest.mark.slow),
+    ],
+)
+def test_a_trace_beside_the_bulk_keeps_its_digits(kind, method, mode, decades):
+    rows, traces = TRACES[kind]
+    problem = nk.Problem(
+        minimize=bulk,
+        subject_to=lambda x, p: [x.sum() == p[0], *rows(x, p)],
+        lower=[None, None, 0, 0] if kind == "chain" else None,
+    )
+
+    def exact(total, size):
+        shift = -(total + 1 + 3 * size * total) / 2
+        first = 2 * total + shift
+        return jnp.array([first, 1 + shift, *(size * a for a in traces(first, total))])
+
+    solve = lambda total, size: nk.solve(problem, np.ones(4), (total, size), method=method).x
+    found, expected = jit(mode(solve)), jit(jax.jacfwd(exact))
+    for size in 10.0 ** -np.linspace(0.5, decades, 9):
+        assert_allclose(found(1.3, size), expected(1.3, size), rtol=1e-6)
+
+
 def test_a_projection_onto_a_large_simplex_in_float32():
     n = 10_000
     target = np.random.default_rng(0).random(n).astype(np.float32) * 3 / n
@@ -295,6 +341,18 @@ def test_an_answer_that_is_zero_up_to_rounding_is_not_taken_for_a_small_one():
 def test_a_kink_has_no_derivative_in_small_units():
     problem = in_units(lambda u, p: (u**2 + 5 * abs(u - p)).sum())
     assert np.isnan(slope_in_units(problem, [0.5], nk.NelderMead())([1e-7])).all()
+
+
+@pytest.mark.slow
+def test_a_tiny_kink_made_with_where_does_not_pass_for_rounding():
+    def objective(x, p):
+        gap = x / p[1] - p[0]
+        return (x / p[1]) ** 2 + 5 * jnp.where(gap > 0, gap, -gap)
+
+    slope = jit(
+        jax.grad(lambda p, size: nk.solve(nk.Problem(minimize=objective), 1.0, (p, size)).x)
+    )
+    assert np.isnan([slope(1.3, 10.0**-k) for k in range(0, 25, 3)]).all()
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ A pivoted QR factorisation of the active rows sets the redundant ones aside, and
 factorisation of the reduced Hessian shows whether the minimum is isolated.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
 from nlpkit._drivers.sensitivity.qr import pivoted_qr
+from nlpkit._drivers.sensitivity.refinement import refined
 from nlpkit._methods.control import largest
 from nlpkit._runtime.lapack import singly
 
@@ -24,6 +26,8 @@ class _Parts(NamedTuple):
     along: Array  # (n, n): the step within the active rows' null space that a force calls for
     across: Array  # (m, n): for each independent active row, a step that changes it alone
     hessian: Array  # (n, n)
+    rows: Array  # (m, n): the rest of the matrix's leading columns
+    units: Array  # of w
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,8 @@ class Dense:
     eps: float
 
     def blank(self, w: Array, n: int) -> _Parts:
-        square = jnp.zeros((n, n), w.dtype)
-        return _Parts(square, jnp.zeros((w.size - n, n), w.dtype), square)
+        square, rows = jnp.zeros((n, n), w.dtype), jnp.zeros((w.size - n, n), w.dtype)
+        return _Parts(square, rows, square, rows, w)
 
     def matrix(self, product: Product, w: Array, n: int) -> Array:
         return jax.vmap(product, out_axes=1)(jnp.eye(n, w.size, dtype=w.dtype))
@@ -73,19 +77,38 @@ class Dense:
             solve_triangular, cholesky, jnp.where(null[:, None], rows, 0), lower=True
         )
         dual = singly(solve_triangular, _block(triangle, independent), rows[:k])
-        hessian = jnp.where(free[:, None] & free, survey.matrix[:n], 0)
-        parts = _Parts(conjugate.T @ conjugate, (chosen / lengths).T @ dual, hessian)
-        return Factors(jnp.concatenate([free, chosen.any(axis=0)]), regular, parts)
+        unknown = jnp.concatenate([free, chosen.any(axis=0)])
+        matrix = jnp.where(unknown[:, None] & free, survey.matrix, 0)
+        change = largest(size * jnp.maximum(survey.curvature, abs(slope)))
+        units = jnp.concatenate([size, jnp.where(change > 0, change, 1) / lengths])
+        inverse = conjugate.T @ conjugate, (chosen / lengths).T @ dual
+        return Factors(unknown, regular, _Parts(*inverse, *jnp.split(matrix, [n]), units))
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
-        along, across, hessian = factors.parts
+        *_, hessian, rows, units = factors.parts
+
+        def times(hessian: Array, rows: Array, v: Array) -> Array:
+            x, y = jnp.split(units * v, [len(hessian)])
+            return jnp.concatenate([hessian @ x + y @ rows, rows @ x])
+
+        return units * refined(
+            lambda b: self._once(factors, b) / units,
+            functools.partial(times, hessian, rows),
+            functools.partial(times, abs(hessian), abs(rows)),
+            jnp.where(factors.unknown, b, 0),
+            factors.spread,
+            self.eps,
+        )
+
+    def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
+        return self._once(factors, b)
+
+    def _once(self, factors: Factors, b: Array) -> Array:
+        along, across, hessian, *_ = factors.parts
         top, bottom = jnp.split(jnp.where(factors.unknown, b, 0), [len(along)])
         x = bottom @ across
         x += along @ (top - hessian @ x)
         return jnp.concatenate([x, across @ (top - hessian @ x)])
-
-    def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
-        return self.solve(factors, product, b)
 
 
 def _block(matrix: Array, kept: Array) -> Array:

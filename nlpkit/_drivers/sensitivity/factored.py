@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, finite
+from nlpkit._drivers.sensitivity.refinement import refined
 from nlpkit._linalg import ldl, refinement
 from nlpkit._linalg.native import gather
 from nlpkit._methods.control import largest
@@ -68,14 +69,26 @@ class Factored:
         return Factors(unknown, is_regular(factor), _Parts(units, entries, diagonal, factor))
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
-        x, error = self._refined(factors, b)
-        return jnp.where(error <= self.eps**0.4, x, jnp.nan)
+        plan, (units, entries, diagonal, _) = self.sparse.plan, factors.parts
+
+        def once(b: Array) -> Array:
+            solved = self._once(factors, b)
+            return jnp.where(solved.error <= self.eps**0.4, solved.x, jnp.nan)
+
+        return units * refined(
+            once,
+            lambda x: ldl.multiply(plan, entries, diagonal, x),
+            lambda x: ldl.multiply(plan, abs(entries), abs(diagonal), x),
+            jnp.where(factors.unknown, units * b, 0),
+            factors.spread,
+            self.eps,
+        )
 
     def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
-        return self._refined(factors, b)[0]
+        units = factors.parts.units
+        return units * self._once(factors, jnp.where(factors.unknown, units * b, 0)).x
 
-    def _refined(self, factors: Factors, b: Array) -> tuple[Array, Array]:
-        units, entries, diagonal, factor = factors.parts
-        b = jnp.where(factors.unknown, units * b, 0)
-        solved = refinement.solve(self.sparse.plan, factor, entries, diagonal, b, self.eps**0.85)
-        return units * solved.x, solved.error
+    def _once(self, factors: Factors, b: Array) -> refinement.Solved:
+        """Of the scaled system."""
+        _, entries, diagonal, factor = factors.parts
+        return refinement.solve(self.sparse.plan, factor, entries, diagonal, b, self.eps**0.85)

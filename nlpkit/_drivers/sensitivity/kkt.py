@@ -25,6 +25,7 @@ class Factors(NamedTuple):
     unknown: Array  # (n + m,) the entries of w that the system determines
     regular: Array  # false if the matrix is known to be singular
     parts: Any
+    spread: Any = None  # the smallest free variable, as a share of the largest size
 
 
 class Algebra(Protocol):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._drivers.sensitivity.kkt import Factors, Product, Survey, restricted
+from nlpkit._drivers.sensitivity.refinement import refined
 from nlpkit._methods.control import largest
 from nlpkit._methods.probing import row_norms
 
@@ -44,21 +45,29 @@ class MatrixFree:
         return Factors(unknown, jnp.bool(True), scaling)
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
-        return self._within(factors, product, b, self.eps**0.7 * b, self.eps**0.4 * b)
+        scaled = _scaled(factors, product)
+        return factors.parts * refined(
+            lambda b: self._within(scaled, b, self.eps**0.7 * b, self.eps**0.4 * b),
+            scaled,
+            lambda x: row_norms(scaled, x, _FEW_PROBES),
+            jnp.where(factors.unknown, factors.parts * b, 0),
+            factors.spread,
+            self.eps,
+        )
 
     def estimate(self, factors: Factors, product: Product, b: Array, slack: Array) -> Array:
-        return self._within(factors, product, b, slack, 10 * slack)
+        b, slack = (jnp.where(factors.unknown, factors.parts * v, 0) for v in (b, slack))
+        return factors.parts * self._within(_scaled(factors, product), b, slack, 10 * slack)
 
-    def _within(
-        self, factors: Factors, product: Product, b: Array, aim: Array, most: Array
-    ) -> Array:
+    def _within(self, product: Product, b: Array, aim: Array, most: Array) -> Array:
         """Aim for a residual as short as one vector, and return NaN if it exceeds the other."""
-        scaling, product = factors.parts, restricted(product, factors.unknown)
-        scaled = lambda v: scaling * product(scaling * v)
-        b, aim, most = (jnp.where(factors.unknown, scaling * v, 0) for v in (b, aim, most))
-        x = minres(scaled, b, jnp.linalg.norm(aim), self.eps**0.7)
-        found = jnp.linalg.norm(b - scaled(x)) <= jnp.linalg.norm(most)
-        return jnp.where(found, scaling * x, jnp.nan)
+        x = minres(product, b, jnp.linalg.norm(aim), self.eps**0.7)
+        return jnp.where(jnp.linalg.norm(b - product(x)) <= jnp.linalg.norm(most), x, jnp.nan)
+
+
+def _scaled(factors: Factors, product: Product) -> Product:
+    scaling, product = factors.parts, restricted(product, factors.unknown)
+    return lambda v: scaling * product(scaling * v)
 
 
 class _Lanczos(NamedTuple):

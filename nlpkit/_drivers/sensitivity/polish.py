@@ -18,6 +18,9 @@ from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, Factors, Survey
 from nlpkit._drivers.sensitivity.sizes import measure
 from nlpkit._graph.rounding import pattern
 from nlpkit._methods.control import largest
+from nlpkit._model import kinks
+from nlpkit._model.lifted import Lifted
+from nlpkit._model.model import Data, Model
 
 # Distances are relative to the size of each variable.
 _NEAR = 1e-2  # a limit that is further away is inactive, whatever its multiplier
@@ -42,6 +45,12 @@ class _State(NamedTuple):
     passes: Array
 
 
+def is_smooth(model: Model, data: Data) -> bool:
+    """Whether every operation that may have a kink has been lifted, if there is any."""
+    lifted = model._positions if isinstance(model, Lifted) else ()
+    return kinks.unlifted(model, data).sites == lifted
+
+
 def polish(
     conditions: Conditions,
     algebra: Algebra,
@@ -50,7 +59,7 @@ def polish(
     solved: Array,
     smooth: bool,
 ) -> Polished:
-    """`smooth` says that the functions have no kink that we know of."""
+    """`smooth` is from `is_smooth`."""
     form, n = conditions.form, conditions.form.n
     target = form.eps**0.4
     # One flat direction among k holds about k ** -0.5 of an arbitrary vector.
@@ -62,7 +71,9 @@ def polish(
         slope = finite(value[:n] - product(w.at[:n].set(0))[:n])
         matrix = algebra.matrix(product, w, n)
         roughly = functools.partial(algebra.norms, product, matrix, rough=True)
-        size, nominal_scale = measure(conditions, roughly, nominal, start, w, value, slope)
+        size, least, nominal_scale = measure(
+            conditions, product, roughly, nominal, start, w, value, slope
+        )
         norms = algebra.norms(product, matrix, jnp.pad(size, (0, form.m)), rough=False)
         survey = Survey(norms[:n], norms[n:], matrix)
         scale = largest(size * jnp.maximum(jnp.abs(slope), survey.curvature))
@@ -75,6 +86,8 @@ def polish(
         unknown = conditions.unknown(sides)
         known, goal = conditions.goals(sides)
         factors = algebra.factor(product, survey, unknown, size, slope)
+        spread = jnp.where(unknown[:n], least / largest(size), 1).min()
+        factors = factors._replace(spread=spread)
         residual = jnp.where(unknown, goal - value, 0)
         step = jnp.where(unknown, 0, known - w)
         remainder = residual - finite(product(step))
@@ -115,7 +128,8 @@ def polish(
         return _State(point, ahead, running, state.passes + 1)
 
     no, nowhere = jnp.bool(False), jnp.zeros(start.shape, jnp.int32)
-    blank = Polished(start, nowhere, Factors(nowhere > 0, no, algebra.blank(start, n)), no, no)
+    factors = Factors(nowhere > 0, no, algebra.blank(start, n), jnp.ones((), start.dtype))
+    blank = Polished(start, nowhere, factors, no, no)
     first = _State(blank, start, solved, jnp.int32(0))
     return lax.while_loop(lambda state: state.running, newton_pass, first).point
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from nlpkit._drivers.sensitivity.dense import Dense
 from nlpkit._drivers.sensitivity.kkt import Algebra, Conditions, restricted
 from nlpkit._drivers.sensitivity.matrix_free import MatrixFree
-from nlpkit._drivers.sensitivity.polish import Polished, polish
+from nlpkit._drivers.sensitivity.polish import Polished, is_smooth, polish
 from nlpkit._drivers.sensitivity.tangents import batched_with, graft, jvp, moves, only_if, witness
 from nlpkit._methods.interface import Method, Solution, Status
 from nlpkit._model.derivatives import check_rules, standard_form
@@ -123,7 +123,7 @@ def _polished(setting: _Setting, data: Data, answer: _Answer, size: Array, ok: A
     """Most of a derivative's work. It is never differentiated, so it can run as a solve does."""
 
     def run(_: tuple, inputs: tuple[Data, Array, Array, Array]) -> Polished:
-        conditions, smooth = setting.conditions(inputs[0]), not setting.model.layout.kinks
+        conditions, smooth = setting.conditions(inputs[0]), is_smooth(setting.model, inputs[0])
         return polish(conditions, setting.algebra(conditions), *inputs[1:], smooth)
 
     inputs = data, jnp.concatenate([answer.x, jnp.nan_to_num(answer.y)]), size, ok
