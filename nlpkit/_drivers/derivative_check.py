@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nlpkit._model import differences
+from nlpkit._model.labels import labelled
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
@@ -47,6 +48,7 @@ class DerivativeCheck:
         )
 
 
+@labelled
 def check_derivatives(problem: Problem, x: Any, params: Any = None) -> DerivativeCheck:
     """Compare the problem's `gradient` and `jacnlc` with exact or differenced derivatives.
 

@@ -14,6 +14,7 @@ from nlpkit._drivers.batch import solve_batch
 from nlpkit._drivers.setup import as_single_guess
 from nlpkit._methods.interface import Method
 from nlpkit._model.arrays import working_dtype
+from nlpkit._model.labels import labelled
 from nlpkit._model.model import Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, prepare
@@ -28,6 +29,7 @@ _SPREAD = 3.0  # how far starts go from x0 where there is no bound, in sizes of 
 _NO_BOUND = 1e6  # in the same units; a bound this far away, such as 1e20, only stands for none
 
 
+@labelled
 def multistart(
     problem: Problem,
     x0: Any,

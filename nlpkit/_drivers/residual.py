@@ -6,6 +6,7 @@ from jax import Array
 
 from nlpkit._model.derivatives import check_differentiable, check_scheme, standard_form
 from nlpkit._model.differences import first_guess_at_sizes
+from nlpkit._model.labels import check_point, labelled
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import prepare
@@ -46,6 +47,7 @@ class Residual:
         return self._run("jacobian", x)
 
     def _run(self, what: str, x: Any) -> Array:
+        check_point(self, x)
         x, variables = as_start(x), self._model.layout.variables
         if Variables.of(x) != variables:
             raise ValueError(f"x must be shaped like x0, whose shapes are {variables.shapes}.")
@@ -54,6 +56,7 @@ class Residual:
         )
 
 
+@labelled
 def residual(
     problem: Problem, x0: Any, params: Any = None, *, derivatives: str = "exact"
 ) -> Residual:

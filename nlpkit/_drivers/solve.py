@@ -17,6 +17,7 @@ from nlpkit._drivers.setup import Guess, as_single_guess, check_guess, flat_star
 from nlpkit._drivers.stages import Run, in_stages, in_traced_stages
 from nlpkit._methods.interface import Method, Start
 from nlpkit._model.arrays import is_traced, without_derivatives
+from nlpkit._model.labels import labelled
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import check_start, looking_again, prepare
@@ -28,6 +29,7 @@ from nlpkit._runtime.program import is_at_home
 from nlpkit._runtime.relay import relayed
 
 
+@labelled
 @looking_again
 def solve(
     problem: Problem,

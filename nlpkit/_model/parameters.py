@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from nlpkit._model.arrays import is_nested_numbers, is_numeric, is_pandas, narrowed, numeric_array
-from nlpkit._model.tables import PandasValues, check_same_order
+from nlpkit._model.labels import axes_of, check_same_order
+from nlpkit._model.tables import PandasValues
 
 
 def as_params(params: Any) -> Any:
@@ -17,7 +18,7 @@ def as_params(params: Any) -> Any:
 
     if params is None:
         return None
-    check_same_order({"params": params})
+    check_same_order(axes_of("params", params))
     return _converted(params, "params")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from nlpkit._model.arrays import float_array, is_nested_numbers, is_pandas, is_traced
 from nlpkit._model.blc import as_blc, split_blc
+from nlpkit._model.labels import blc_axes
 from nlpkit._view import View
 from nlpkit._view.outline import problem_view
 
@@ -90,12 +91,14 @@ class Problem:
             subject_to=_copy_constraints(self.subject_to, "subject_to"),
             lower=jax.tree.map(_copy_bound, self.lower),
             upper=jax.tree.map(_copy_bound, self.upper),
+            _blc_axes=blc_axes(self.blc),
             blc=None if self.blc is None else as_blc(self.blc),
         )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle leaves out what was cached, which is tied to these very objects."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return state | {"_blc_axes": vars(self).get("_blc_axes", [])}
 
     def __repr__(self) -> str:
         return self._view().text()

@@ -5,17 +5,15 @@ other meanings in silence. So functions get a stand-in, which is an array to JAX
 pandas' meaning wherever the two differ, and refuses by name what it cannot keep.
 """
 
-import itertools
 import operator
-import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlpkit._model.arrays import is_pandas, is_traced, namespace, narrowed, numeric_array
+from nlpkit._model.arrays import is_traced, namespace, narrowed, numeric_array
 
 _STATISTICS = ("sum", "prod", "mean", "median", "min", "max", "std", "var")
 _AS_FOR_A_MATRIX = ("shape", "ndim", "size", "dtype", "reshape", "ravel", "flatten", "dot", "at")
@@ -222,23 +220,3 @@ def call_with_tables(function: Callable[..., Any], x: Any, *params: Any) -> Any:
             raise
     plain = lambda table: _unflatten(table._labels._replace(are_indices=True), [table._values])
     return function(x, *jax.tree.unflatten(tree, [plain(a) if _is_table(a) else a for a in leaves]))
-
-
-def check_same_order(inputs: Mapping[str, Any]) -> None:
-    """pandas would align labels that come in another order, and arrays go by position."""
-    if "pandas" not in sys.modules:
-        return
-    axes = [
-        (name + jax.tree_util.keystr(path), leaf.ndim, axis)
-        for name, tree in inputs.items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        if is_pandas(leaf, "Series", "DataFrame")
-        for axis in leaf.axes
-    ]
-    for (one, ndim, a), (other, other_ndim, b) in itertools.combinations(axes, 2):
-        comparable = 1 in (ndim, other_ndim) and len(a) == len(b)
-        if comparable and not a.equals(b) and set(a) == set(b):
-            raise ValueError(
-                f"{one} and {other} have the same labels in different orders, and nlpkit pairs "
-                "the values of a Series or DataFrame by position. Order them alike with .reindex()."
-            )

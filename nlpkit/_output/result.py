@@ -18,6 +18,7 @@ from jax.sharding import PartitionSpec
 from nlpkit._methods.interface import Solution, Status
 from nlpkit._methods.nonsmooth import lifting
 from nlpkit._model.arrays import is_traced, namespace
+from nlpkit._model.labels import labelled
 from nlpkit._model.layout import Block, Layout
 from nlpkit._model.lifted import Lifted
 from nlpkit._model.model import Data, Model
@@ -85,6 +86,7 @@ class Result(Record):
         return verdict(self)
 
     @classmethod
+    @labelled
     def unsolved(cls, problem: Problem, x0: Any, params: Any = None) -> "Result":
         """`x0` as a result, without solving: the first warm start of a loop such as `lax.scan`.
 

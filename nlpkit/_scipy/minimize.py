@@ -20,6 +20,7 @@ from nlpkit._output.result import Result
 from nlpkit._scipy.classes import warn
 from nlpkit._scipy.constraints import Bounds, Constraints, read_bounds
 from nlpkit._scipy.curvature import inverse_hessian
+from nlpkit._scipy.labels import check_labels
 from nlpkit._scipy.observer import Observer
 from nlpkit._scipy.options import Options
 from nlpkit._scipy.result import MESSAGES, optimize_result, status_code
@@ -87,6 +88,7 @@ def minimize(
             warn(f"{name} is ignored: nlpkit derives or estimates second derivatives itself.")
     observer = Observer(callback, settings)
     start, args = _read_start(x0), args if isinstance(args, tuple) else (args,)
+    check_labels(x0, bounds, constraints, (fun, jac), args)
     box = read_bounds(bounds, start.size)
     start = np.clip(start, *box)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nlpkit._model.blc import Linear, as_blc, split_blc
+from nlpkit._model.labels import check_vectors
 from nlpkit.iml._inputs import Settings, read_blc, read_start
 from nlpkit.iml._printing import LOG
 
@@ -36,6 +37,7 @@ def nlpfea(x0: Any, blc: Any, par: Any = None) -> np.ndarray:
         ```
     """
     start = read_start(x0)
+    check_vectors({"x0": x0}, blc)
     n, settings = start.size, Settings("par", par, ("LCEPS", "LCSING"))
     tolerances = settings.size(1) or _LCEPS, settings.size(2) or _LCSING
     settings.warn_of_the_rest("nlpfea takes only LCEPS and LCSING")

@@ -15,6 +15,7 @@ from nlpkit._methods.interface import Method
 from nlpkit._methods.sqp import SQP
 from nlpkit._model.blc import as_blc, split_blc
 from nlpkit._model.differences import EVALUATIONS
+from nlpkit._model.labels import check_vectors
 from nlpkit._output.result import Iterate, Result
 from nlpkit.iml import _printing as printing
 from nlpkit.iml._convergence import GradientTests, SimplexTests
@@ -46,6 +47,7 @@ class Run:
         self.name, self.has_ptit = name, ptit is not None
         self.modules = {k: f for k, f in modules.items() if f is not None or k == "fun"}
         self.x0 = read_start(x0)
+        check_vectors({"x0": x0}, blc, [(module, ()) for module in modules.values()])
         is_fit = name in _FITS
         self.opt = Settings("opt", opt, FIT_OPT if is_fit else OPT)
         self.par = Settings("par", par, PAR)

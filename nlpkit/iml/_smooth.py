@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nlpkit._model.labels import check_vectors
 from nlpkit.iml._inputs import read_quadratic, read_start
 from nlpkit.iml._run import Run
 
@@ -146,6 +147,7 @@ def nlpqua(
         ```
     """
     matrix, linear, constant = read_quadratic(quad, lin, read_start(x0).size)
+    check_vectors({"x0": x0, "quad": quad, "lin": lin}, blc)
     fun = lambda x: x @ (x @ matrix / 2 + linear) + constant
     return Run("nlpqua", x0, opt, blc, tc, par, ptit, fun=fun).by_derivatives()
 

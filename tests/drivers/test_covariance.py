@@ -235,7 +235,7 @@ def test_a_kink_away_from_the_answer_changes_nothing():
 
 @slow
 def test_a_breakpoint_on_one_datum_of_many_keeps_its_errors():
-    y = 1 + 2 * np.maximum(T - T[20] + 0.004, 0) + NOISE - 0.06 * (np.arange(40) == 20)
+    y = 1 + 2 * np.maximum(T - T[20] + 0.003, 0) + NOISE - 0.03 * (np.arange(40) == 20)
     residuals = lambda b: b[0] + b[1] * jnp.maximum(T - b[2], 0) - y
     result, found = fitted(nk.Problem(least_squares=residuals), [1.0, 1.0, 1.0])
     assert result.x[2] == pytest.approx(T[20], abs=1e-5)

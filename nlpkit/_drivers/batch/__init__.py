@@ -10,6 +10,7 @@ from nlpkit._drivers.batch.members import Members
 from nlpkit._drivers.kinks import arrange, for_the_user, widened
 from nlpkit._drivers.setup import check_guess
 from nlpkit._methods.interface import Method
+from nlpkit._model.labels import labelled
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import is_array
 from nlpkit._model.prepare import looking_again, prepare
@@ -18,6 +19,7 @@ from nlpkit._output.result import Result
 from nlpkit._runtime.relay import relayed
 
 
+@labelled
 @looking_again
 def solve_batch(
     problem: Problem,

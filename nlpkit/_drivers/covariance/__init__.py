@@ -12,6 +12,7 @@ from nlpkit._drivers.covariance.members import batch_axes
 from nlpkit._drivers.warn import warn
 from nlpkit._model.arrays import is_traced, working_dtype
 from nlpkit._model.derivatives import check_rules
+from nlpkit._model.labels import labelled
 from nlpkit._model.model import Data, Model
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import looking_again, prepare
@@ -27,18 +28,20 @@ _MOST_VARIABLES, _MOST_ENTRIES = 5_000, 500_000_000
 _CHUNK = 2**19  # numbers in the matrices of the members that are worked on at once
 
 
+@labelled
 @looking_again
 def covariance(problem: Problem, result: Result, params: Any = None) -> Covariance:
     """The covariance and the standard errors of the estimates in `result`.
 
-    For `least_squares` it is s**2 (J'J)**-1, where s**2 is the sum of squares over the residuals
-    less the free directions. For `minimize` or `maximize`, the objective is taken to be a negative
-    log-likelihood or a log-likelihood, and it is the inverse Hessian of the Lagrangian. Both are
-    restricted to the directions that the active constraints leave free.
+    For `least_squares` it is s**2 (J'J)**-1, where s**2 is the sum of squares over the degrees of
+    freedom: the residuals that are not masked to zero, less the free directions. For `minimize` or
+    `maximize`, the objective is taken to be a negative log-likelihood or a log-likelihood, and it
+    is the inverse Hessian of the Lagrangian. Both are restricted to the directions that the active
+    constraints leave free.
 
     A variable that is held has an error of 0, and one that the data do not determine an infinite
-    one. A failed solve has NaN, with a warning. Works under `jit`, `vmap` and `grad`, and takes
-    differences of a black box.
+    one. A failed solve, or an answer on a kink, has NaN, with a warning. Works under `jit`, `vmap`
+    and `grad`, and takes differences of a black box.
 
     Args:
         problem: The problem that was solved.

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._drivers.covariance.information import Local, lagrangian
-from nlpkit._graph.kinks.signs import MOVES, POSITIVE, PRODUCTS, SUMS
+from nlpkit._graph import walk
+from nlpkit._graph.kinks.signs import MOVES, POSITIVE, PRODUCTS, SUMS, kind, varies
 from nlpkit._methods.control import largest
 from nlpkit._model.form import StandardForm
 from nlpkit._model.model import Model
@@ -34,8 +35,11 @@ _MOST_STEPS = 60  # which span 36 decades
 
 def may_have_kink(model: Model) -> bool:
     """False if the functions are made only of operations that are smooth wherever defined."""
-    nodes = model.nodes(("objective", "nlc", "comparisons"))
-    return not model.graph.primitives(nodes) <= _ANALYTIC
+    graph = model.graph
+    is_exponential = lambda op: kind(op) == "pow" and not varies(graph, op.inputs[0])
+    ops = graph.varying(model.nodes(("objective", "nlc", "comparisons")))
+    others = walk.operations([op for op in ops if not is_exponential(op)])
+    return any(eqn.primitive.name not in _ANALYTIC for eqn in others)
 
 
 class _Search(NamedTuple):
@@ -97,7 +101,7 @@ def is_on_kink(
 
     first = jnp.minimum(_OF_ERROR * local.scatter, _OF_SIZE / sizes_per_length)
     first = jnp.maximum(first, longest / _GROWTH**_MOST_STEPS)
-    none, no = np.zeros(form.n, np.int32), np.zeros(form.n, bool)
+    none, no = jnp.zeros(form.n, np.int32), jnp.zeros(form.n, bool)
     start = _Search(first, jnp.zeros_like(x), none, none, none, no, no, sizes_per_length > 0)
     goes_on = lambda search: search.is_open.any() & ~search.is_kink.any()
     return lax.while_loop(goes_on, step, start).is_kink.any()

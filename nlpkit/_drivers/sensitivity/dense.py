@@ -78,11 +78,11 @@ class Dense:
         )
         dual = singly(solve_triangular, _block(triangle, independent), rows[:k])
         unknown = jnp.concatenate([free, chosen.any(axis=0)])
-        matrix = jnp.where(unknown[:, None] & free, survey.matrix, 0)
+        hessian, rows = jnp.split(jnp.where(unknown[:, None] & free, survey.matrix, 0), [n])
         change = largest(size * jnp.maximum(survey.curvature, abs(slope)))
         units = jnp.concatenate([size, jnp.where(change > 0, change, 1) / lengths])
         inverse = conjugate.T @ conjugate, (chosen / lengths).T @ dual
-        return Factors(unknown, regular, _Parts(*inverse, *jnp.split(matrix, [n]), units))
+        return Factors(unknown, regular, _Parts(*inverse, hessian, rows, units))
 
     def solve(self, factors: Factors, product: Product, b: Array) -> Array:
         *_, hessian, rows, units = factors.parts

@@ -30,7 +30,7 @@ def refined(
     """
     floor = jnp.maximum(spread, eps ** (_MOST_SOLVES / 2))
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, residual, error, count = carry
         ahead = x + solve(residual)
         residual = b - product(ahead)
