@@ -38,8 +38,8 @@ def refined(
         errors = jnp.where(residual == 0, 0, abs(residual) / scale)
         # What is only the rounding of a large row would leak into the small entries again.
         residual = jnp.where(errors > ROUNDING * eps, residual, 0)
-        is_found = jnp.isfinite(largest(errors))
-        x, error = jnp.where(is_found, ahead, x), jnp.where(is_found, largest(errors), error)
+        is_found = jnp.isfinite(worst := largest(errors))
+        x, error = jnp.where(is_found, ahead, x), jnp.where(is_found, worst, error)
         return x, residual, error, jnp.where(is_found, count + 1, _MOST_SOLVES)
 
     goes_on = lambda carry: (carry[2] > eps**0.5) & (carry[3] < _MOST_SOLVES)
