@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import known_name
 
 _SAMPLES = 3  # one alone may cancel by chance
 _SHIFTS = 61  # places in the pool of signs at which an operation may begin
@@ -60,7 +61,7 @@ class _Shaking(walk.Replay):
         self._pool, self._count = pool, 0
 
     def operation(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        name = eqn.primitive.name
+        name = known_name(eqn)
         if name in _SUMS:
             return super().operation(eqn, list(map(self._shaken, inputs)))
         outputs = super().operation(eqn, inputs)
