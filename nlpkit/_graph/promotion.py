@@ -5,6 +5,7 @@ bitcast or a callback, keeps them, and `Graph.rounding` then finds the narrowing
 """
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -114,20 +115,18 @@ class _Promotion(walk.Replay):
             wide[0] = _cast(inputs[0], np.dtype(np.int32))
         if eqn.primitive is lax.convert_element_type_p and _dtype(wide[0]) == params["new_dtype"]:
             return wide
-        return walk.bind(eqn.primitive, wide, params)
+        return walk.bind(eqn.primitive, wide, params | _callback(eqn))
 
     def _as_traced(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        params = eqn.params
-        if "callback" in params:
-            params = params | {"callback": _In32Bits(describe_params(eqn), params["callback"])}
         given = [_cast(a, atom.aval.dtype) for a, atom in zip(inputs, eqn.invars, strict=True)]
-        return walk.bind(eqn.primitive, given, params)
+        return walk.bind(eqn.primitive, given, eqn.params | _callback(eqn))
 
     def _inner(self, jaxpr: Any) -> Any:
         if id(jaxpr) not in self._done:
             is_closed = isinstance(jaxpr, jex.ClosedJaxpr)
             closed = jaxpr if is_closed else jex.ClosedJaxpr(jaxpr, ())
             found = self.traced(closed, list(map(self._wide_type, closed.in_avals)))
+            found = _named_as(closed, found)
             self._done[id(jaxpr)] = jaxpr, found if is_closed else found.jaxpr
         return self._done[id(jaxpr)][1]
 
@@ -177,7 +176,9 @@ class _Promotion(walk.Replay):
             (function := jax.custom_jvp(values)).defjvp(jvp, symbolic_zeros=True)
         else:
             (function := jax.custom_vjp(values)).defvjp(lambda *a: (function(*a), a), backward)
-        return function(*inputs)
+        closed = jax.make_jaxpr(function)(*map(jax.typeof, inputs))
+        calls = [walk.within(call, functools.partial(_named_as, body)) for call in closed.eqns]
+        return walk.Replay().run(closed.replace(jaxpr=closed.jaxpr.replace(eqns=calls)), inputs)
 
     def _rule(self, narrow: Callable[..., Any], types: Any, inputs: Sequence[Any]) -> list[Any]:
         with as_caller(False) if self._wider is NUMBERS else widened():
@@ -205,8 +206,24 @@ class _In32Bits:
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         with as_caller(False):
-            values = map(np.asarray, self.callback(*arrays))
-            return [a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for a in values]
+            values = self.callback(*map(_canonical, arrays))
+            return [_canonical(np.asarray(value)) for value in values]
+
+
+def _canonical(array: Any) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    return array if dtype == array.dtype else np.asarray(array, dtype)
+
+
+def _callback(eqn: Any) -> dict[str, Any]:
+    function = eqn.params.get("callback")
+    return {"callback": _In32Bits(describe_params(eqn), function)} if function else {}
+
+
+def _named_as(original: Any, closed: Any) -> Any:
+    """A kink is reported by the name of its function, and by whether that is the user's own."""
+    info = closed.jaxpr.debug_info._replace(func_src_info=original.jaxpr.debug_info.func_src_info)
+    return closed.replace(jaxpr=closed.jaxpr.replace(debug_info=info))
 
 
 def _dtype(value: Any) -> Any:

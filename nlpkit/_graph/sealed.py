@@ -178,10 +178,12 @@ def _lowered(body: _Body, context: Any, *values: Any) -> Any:
     return mlir.lower_fun(body.run)(context, *values)
 
 
-def _pruned(is_used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _pruned(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """A gradient of the objective alone, say, needs no factoring of the KKT matrix."""
-    body = eqn.params["body"]
-    if not any(is_used) and not eqn.effects:
+    body = (eqn := rest[-1]).params["body"]  # JAX 0.12 passes another list before it
+    if eqn.effects:
+        return [True] * len(eqn.invars), eqn
+    if not any(is_used):
         return [False] * len(eqn.invars), None
     if (key := ("pruned", *is_used)) not in body.derived:
         with widened():

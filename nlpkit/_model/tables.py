@@ -146,7 +146,10 @@ class PandasValues:
             labels = self._labels._replace(names=names, types=types, others=())
             return _unflatten(labels, [self._values[..., np.array(which, int)]])
         column = self._values[..., which[0]]
-        return self._like(column.astype(types[which[0]]) if types else column, False)
+        if types:  # a function is traced under the caller's setting, which may lack 64 bits
+            own = types[which[0]]
+            column = column.astype(jax.dtypes.canonicalize_dtype(own) if is_traced(column) else own)
+        return self._like(column, False)
 
     def _statistic(self, name: str, axis: Any = 0, **options: Any) -> Any:
         """Down each column, without NaN, and for a sample: as pandas has it, and NumPy does not."""

@@ -49,7 +49,7 @@ def groups(
         same = (apart <= reach).all(axis=1)
         if tol is None:
             level = abs(values - f) <= max(_LEVEL, fine) * max(abs(f), sizes[-1])
-            same |= _scatter((apart / size).max(axis=1), level)
+            same |= _scatter((apart / np.where(apart > 0, size, 1)).max(axis=1), level)
         yield int(leader), int(is_left[solved[same]].sum())
         is_left[solved[same]] = False
 

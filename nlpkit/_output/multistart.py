@@ -13,6 +13,7 @@ from nlpkit._output.grouping import groups
 from nlpkit._output.multistart_report import multistart_view
 from nlpkit._output.report import point
 from nlpkit._output.result import Result
+from nlpkit._output.rounding import unrounded
 from nlpkit._output.standing import sizes
 from nlpkit._output.stored import Stored
 from nlpkit._view import View, number
@@ -94,7 +95,8 @@ class MultistartResult(Stored):
         results = jax.tree.map(np.asarray, self.results)
         ranked = _ranking(results)[: np.count_nonzero(results.success)]
         typical = np.quantile(sizes(results)[ranked], 0.25, axis=0) if len(ranked) else np.ones(1)
-        return groups(_flat(self.starts), _flat(results.x), results.objective, ranked, tol, typical)
+        ends = _flat(unrounded(results).x)
+        return groups(_flat(self.starts), ends, results.objective, ranked, tol, typical)
 
 
 def _ranking(results: Result) -> Any:

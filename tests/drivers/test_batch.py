@@ -120,7 +120,7 @@ def test_it_lowers_for_cuda_in_full_precision_with_no_callback(x64, monkeypatch)
         )
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "custom_call" not in text and ("xf64>" in text) == x64
+    assert "custom_call" not in text and "xf64>" in text
 
 
 @given(st.integers(0, 300), st.integers(1, 40), st.integers(1, 4))

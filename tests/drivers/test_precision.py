@@ -248,6 +248,12 @@ def test_integers_in_params_do_not_wrap(identity, given):
     assert_allclose(result.x, [2024**3] * 2, rtol=ROUNDED)
 
 
+def test_a_kink_keeps_its_name_and_its_line():
+    inner = jax.jit(lambda x: jnp.sin(jax.nn.relu(x)).sum())
+    result = nk.solve(nk.Problem(minimize=inner), [2, 3], method=nk.SQP(max_iterations=0))
+    assert "relu (test_precision.py, line" in result.message and "inner = " in result.message
+
+
 def test_a_network_in_float32():
     layers = eqx.nn.Conv1d(1, 1, 2, key=jax.random.key(0)), eqx.nn.Lambda(jax.nn.tanh)
     net = eqx.nn.Sequential(layers)
