@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from nlpkit._graph.precision import as_caller, caller_has_x64
 from nlpkit._methods.interface import Progress
-from nlpkit._model.arrays import is_traced
-from nlpkit._model.model import Data, Model
+from nlpkit._model.model import Model
 from nlpkit._output.log import log_lines
 from nlpkit._output.result import History, Iterate
-from nlpkit._output.rounding import inside
+from nlpkit._output.rounding import to_float32
 from nlpkit._runtime.relay import NO_TICKET, Relay, as_words, from_words
 
 MOST_HISTORY_ENTRIES = 250_000_000  # 2 GB in float64
@@ -110,18 +109,15 @@ def _tell_host(ticket: Array, new: Array, now: Progress, row: History) -> Array:
     )
 
 
-def listener(
-    model: Model, data: Data, log: bool, callback: Callable[[Iterate], Any] | None
-) -> Callable:
+def listener(model: Model, log: bool, callback: Callable[[Iterate], Any] | None) -> Callable:
     """The host's end of `observe`, which passes on one iterate and says whether to stop."""
-    x64, bounds = caller_has_x64(), (data.linear.lower, data.linear.upper)
-    lower, upper = (-np.inf, np.inf) if is_traced(bounds) else bounds
+    x64 = caller_has_x64()
 
     def hear(member: tuple, iteration: int, evaluations: int, numbers: np.ndarray) -> bool:
         f, violation, optimality, step = numbers[:4].tolist()
-        with np.errstate(all="ignore"):
-            flat = numbers[4:].copy() if x64 else inside(numbers[4:], lower, upper)
-        x = model.layout.variables.unflatten(flat)
+        with np.errstate(over="ignore"):
+            flat = numbers[4:] if x64 else to_float32(numbers[4:])
+        x = model.layout.variables.unflatten(flat.copy())
         iterate = Iterate(iteration, x, model.sign * f, violation, optimality, evaluations)
         if log:
             print(log_lines(iterate, step, member), flush=True)

@@ -45,7 +45,8 @@ def solve(
 
     A wrong model raises `ValueError` or `TypeError` before any solving. A failed solve is a
     `status`, never an exception. The answer is for the problem as it stands at the call. A first
-    solve does not wait for a compiler, and one that is long or often repeated is compiled.
+    solve does not wait for a compiler, and one that is long or often repeated is compiled. It works
+    in float64 whatever JAX is set to, and the result is in JAX's precision.
 
     Args:
         problem: What to solve.
@@ -89,7 +90,7 @@ def solve(
         result = (batched_by_vmap(model, method, run) if is_traced(fixed) else run)(*fixed)
         return call_traced(jitted(differentiable, model, method), inputs[0], result)
 
-    heard = {LISTENER: listener(*prepared, log, callback)} if is_heard else {}
+    heard = {LISTENER: listener(prepared[0], log, callback)} if is_heard else {}
     return for_the_user(*prepared, relayed(model.boxes | heard, with_ticket))
 
 

@@ -1,8 +1,8 @@
 """The digits that JAX rounds off a function's constants when it traces in 32 bits.
 
 A constant gets them back from a source that rounds to it: a number or a NumPy array that the
-function can reach, or failing that a constant of a second trace with 64 bits on, which also shows
-what the function computes in NumPy. A wrong match would still be within float32's rounding.
+function can reach, or a constant of a second trace with 64 bits on, which also shows what the
+function computes in NumPy. A wrong match would still be within float32's rounding.
 
 The second trace cannot stand in for the first. A loop whose carry starts in float32 is refused in
 it, a random draw gives other numbers, and JAX 0.10.2 keeps the first conversion of each NumPy array
@@ -42,26 +42,27 @@ def digits(closed: Any, held: Iterable[Any], retrace: Callable[[], Any] | None) 
     found, wanting = {}, []
     sources = _sources(held, atoms)
     for key, own in atoms.items():
-        candidates = sources[key]
+        candidates, is_array, is_round = sources[key], bool(key[0]), _is_round(key)
         # A round scalar may well be JAX's own 0 or 1, though the function holds 1e-50 too.
-        if _is_round(key) and not (candidates and key[0]):
+        if is_round and not (candidates and is_array):
             candidates = [np.frombuffer(key[2], key[1]).reshape(key[0]), *candidates]
-        if _is_one(candidates):
+        if is_known := _is_one(candidates):
             found.update(dict.fromkeys(own, candidates[0]))
-        else:
+        # Scalars that differ easily round alike, as a date and that date plus an hour do.
+        if not (is_known and (is_array or is_round)):
             wanting.append(key)
     if wanting and retrace is not None:
         sources = _sources(_retraced(retrace), atoms)
         for key in wanting:
             if _is_one(sources[key]):
                 found.update(dict.fromkeys(atoms[key], sources[key][0]))
-            elif len(sources[key]) == len(atoms[key]):  # several that round alike, each in its turn
+            elif len(sources[key]) == len(atoms[key]):  # each in its turn
                 found.update(zip(atoms[key], sources[key], strict=True))
     return found
 
 
 def reachable(roots: Iterable[Any]) -> Iterator[Any]:
-    """The floats and NumPy arrays that these functions and objects hold, or name as globals."""
+    """The numbers and NumPy arrays that these functions and objects hold, or name as globals."""
     pending = collections.deque(roots)
     seen: dict[int, Any] = {}
     names: set[str] = set()
@@ -71,6 +72,8 @@ def reachable(roots: Iterable[Any]) -> Iterator[Any]:
         seen[id(value)] = value
         if isinstance(value, float | np.ndarray):
             yield value
+        elif type(value) is int and value.bit_length() <= 64:
+            yield float(value)
         elif isinstance(value, types.FunctionType):
             pending += (value.__closure__, value.__defaults__, value.__kwdefaults__)
             if not _is_of_a_library(value.__globals__.get("__name__")):

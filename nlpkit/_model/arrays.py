@@ -143,6 +143,9 @@ def in_type(array: Any, dtype: np.dtype) -> Any:
 def narrowed(array: Any) -> Any:
     """In the working width. Integers that would wrap around in 32 bits become floats there."""
     if is_widened():
+        if array.dtype == np.uint64:  # only signed integers are promoted
+            fits = is_traced(array) or array.max(initial=0) <= np.iinfo(np.int64).max
+            return array.astype(np.int64 if fits else np.float64)
         return in_type(array, _WIDER.get(array.dtype, array.dtype))
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype != array.dtype and dtype.kind in "iu" and array.size and not is_traced(array):

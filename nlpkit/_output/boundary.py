@@ -58,9 +58,9 @@ def _each_record(function: Callable[[Any], Any], answer: T) -> T:
 
 def _leaving(part: Any) -> Any:
     """NumPy rounds what lies on the host, unless a solve is repeated enough to repay compiling."""
-    leaves, tree = jax.tree.flatten(part)
     if not isinstance(part, Record | jax.Array | np.ndarray):
         return part
+    leaves, tree = jax.tree.flatten(part)
     if is_traced(leaves):
         found = _sealed_rounding(part)
     elif not _is_habit(part) and is_on_host(leaves):

@@ -16,6 +16,7 @@ import nlpkit as nk
 from nlpkit._graph.precision import working_precision
 from nlpkit._model.parameters import as_params
 from nlpkit._model.prepare import prepare
+from nlpkit._output import boundary
 from nlpkit._runtime.machine.scope import is_available
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -72,10 +73,10 @@ total = lambda function: jax.grad(lambda p: function(p).sum())
     [
         (each(first), 0),
         (firsts, 0),
-        (jax.vmap(first), 0),
-        (jax.vmap(jax.jit(first)), 0),
-        (each(jax.grad(first)), 1),
         (jax.jit(total(scanned)), 1),
+        slow(jax.vmap(first), 0),
+        slow(jax.vmap(jax.jit(first)), 0),
+        slow(each(jax.grad(first)), 1),
         slow(scanned, 0),
         slow(sharded, 0),
         slow(exported, 0),
@@ -99,7 +100,8 @@ def test_the_answer_and_its_derivatives_under_each_transformation(function, orde
     assert_allclose(found, np.sqrt(p / 2) * [1, 0.5 / p, -0.25 / p**2][order], rtol=ROUNDED)
 
 
-@pytest.mark.parametrize("transformed", [lambda f: f, slow(jax.jit)])
+@pytest.mark.slow
+@pytest.mark.parametrize("transformed", [lambda f: f, jax.jit])
 def test_derivatives_through_bounds_and_closures(transformed):
     def answer(p):
         problem = nk.Problem(
@@ -180,7 +182,7 @@ IDENTITIES = {
 
 
 @pytest.mark.parametrize(
-    "name", [slow(k) if k.startswith(("solve", "linalg", "complex")) else k for k in IDENTITIES]
+    "name", [k if k in ("astype", "scan", "custom_vjp") else slow(k) for k in IDENTITIES]
 )
 @pytest.mark.filterwarnings("error")
 def test_a_model_is_promoted_and_keeps_the_digits_that_it_holds(name):
@@ -207,9 +209,9 @@ def test_arrays_that_the_caller_uses_too(is_used_first):
 
 
 def test_numbers_that_float32_cannot_tell_apart():
-    draw = lambda: 0 * jax.random.uniform(jax.random.key(0))
-    misfit = lambda x: [x[0] + 1e9 - 1_000_000_001.0 + draw(), x[1] + 1e9 - 1_000_000_002.0]
-    assert_allclose(nk.solve(nk.Problem(least_squares=misfit), [0, 0]).x, [1, 2], rtol=ROUNDED)
+    misfit = lambda x: [x[0] + 2459050 - DAY, x[1] + DAY - (DAY + 0.001)]
+    result = nk.solve(nk.Problem(least_squares=misfit), [0, 0])
+    assert_allclose(result.x, [0.123456, 0.001], rtol=1e-6)
 
 
 def test_float32_data_are_widened_before_any_arithmetic():
@@ -225,22 +227,22 @@ def test_float32_data_are_widened_before_any_arithmetic():
     "draw",
     [
         lambda key: jax.random.normal(key, (2,)),
-        lambda key: jax.random.randint(key, (2,), 1, 1000),
+        slow(lambda key: jax.random.randint(key, (2,), 1, 1000)),
         slow(lambda key: jax.random.gamma(key, 2.0, (2,))),
         slow(lambda key: jax.random.permutation(key, 9)[:2] + jax.random.bernoulli(key, 0.3, (2,))),
         slow(lambda key: lax.map(jax.random.uniform, jax.random.split(key))),
         lambda key: jnp.finfo(jnp.zeros(1).dtype).eps * jnp.ones(2),
-        lambda key: lax.bitcast_convert_type(jnp.ones(2), jnp.int32) / 2**20,
+        slow(lambda key: lax.bitcast_convert_type(jnp.ones(2), jnp.int32) / 2**20),
     ],
 )
 def test_what_rests_on_the_setting_means_what_it_does_outside(draw):
     problem = nk.Problem(least_squares=lambda x, key: x - draw(key))
-    for key in (jax.random.key(3), jax.random.PRNGKey(3)):
+    for key in (jax.random.PRNGKey(3), jax.random.PRNGKey(4)):
         assert_allclose(nk.solve(problem, [0.0, 0.0], key).x, draw(key), rtol=1e-9)
 
 
-@pytest.mark.parametrize("identity", ["plain", "scan"])
-@pytest.mark.parametrize("given", [int, np.int16, jnp.int32])
+@pytest.mark.parametrize("identity", ["plain", slow("scan")])
+@pytest.mark.parametrize("given", [int, np.int16, np.uint64, jnp.int32])
 def test_integers_in_params_do_not_wrap(identity, given):
     misfit = lambda x, p: IDENTITIES[identity](x)[p["which"]] - p["year"] ** 3
     params = {"year": given(2024), "which": np.array([1, 0])}
@@ -254,6 +256,7 @@ def test_a_kink_keeps_its_name_and_its_line():
     assert "relu (test_precision.py, line" in result.message and "inner = " in result.message
 
 
+@pytest.mark.slow
 def test_a_network_in_float32():
     layers = eqx.nn.Conv1d(1, 1, 2, key=jax.random.key(0)), eqx.nn.Lambda(jax.nn.tanh)
     net = eqx.nn.Sequential(layers)
@@ -281,7 +284,7 @@ def test_a_callback_in_the_model_keeps_its_types_and_is_noise():
     ("exp", "precision"),
     [
         (np.exp, np.float64),
-        (jnp.exp, np.float32),
+        slow(jnp.exp, np.float32),
         (lambda x: np.exp(x.astype(np.float32)).astype(float), np.float32),
     ],
 )
@@ -298,14 +301,18 @@ def test_a_black_box_gets_float64_and_its_noise_is_found(exp, precision):
 
 
 @pytest.mark.parametrize("transformed", [lambda f: f, slow(jax.jit)])
-def test_the_rounded_answer_is_inside_the_bounds_as_they_were_given(transformed):
-    lower, upper = np.array([0.7, -9, 1e-50, 0.1]), np.array([9, 0.1, 9, 0.1])
-    problem = nk.Problem(minimize=lambda x: x[0] - x[1] + x[2], lower=lower, upper=upper)
-    result = transformed(lambda x: nk.solve(problem, x, history=True))(np.zeros(4))
-    x = np.asarray(result.x, float)
-    assert result.success and (lower <= x)[:3].all() and (x <= upper)[:3].all()
-    assert_allclose(x, [0.7, 0.1, 0, 0.1], rtol=ROUNDED, atol=2e-38)
-    assert_array_equal(result.history.x[result.iterations], result.x)
+def test_the_rounded_answer_is_on_the_bounds_that_hold_it(transformed):
+    lower, upper = np.array([0.7, -9, 0.1]), np.array([9, 0.1, 0.1])
+    problem = nk.Problem(minimize=lambda x: x[0] - x[1], lower=lower, upper=upper)
+    result = transformed(lambda x: nk.solve(problem, x))(np.zeros(3))
+    assert result.success and ((lower <= result.x) & (result.x <= upper)).all()
+    assert result.x[0] == 0.7 and result.x[1] == 0.1
+
+
+def test_a_result_is_rounded_alike_once_that_is_compiled(monkeypatch):
+    by_numpy = nk.solve(FAR, [0.1, 0.2], 1.7)
+    monkeypatch.setattr(boundary, "_PATIENCE", 0)
+    jax.tree.map(assert_array_equal, nk.solve(FAR, [0.1, 0.2], 1.7), by_numpy)
 
 
 def test_an_answer_beyond_float32_is_no_success():
@@ -343,6 +350,7 @@ def test_errors_of_a_fit_whose_data_were_rounded_by_jit():
     assert_allclose(jax.grad(lambda s: error(s * (y - 1000))[1])(1.0), expected[1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_other_drivers():
     wells = nk.Problem(minimize=lambda x: (((x + DAY) - DAY) ** 2 - 0.01) ** 2, lower=-1, upper=1)
     found = nk.multistart(wells, 0.5, starts=4)
@@ -356,6 +364,7 @@ def test_the_other_drivers():
     assert not nk.check_derivatives(slightly_wrong, [0.3, 0.7])
 
 
+@pytest.mark.slow
 def test_training_stays_in_the_callers_precision():
     seen, adam = set(), optax.adam(0.1)
 

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nlpkit as nk
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
+slow = lambda value: pytest.param(value, marks=pytest.mark.slow)
 
 DISC = nk.Problem(maximize=lambda x, p: x.sum(), subject_to=lambda x, p: {"disc": x @ x <= p})
 BOX = nk.Problem(
@@ -77,7 +78,9 @@ def test_a_multistart():
         assert sum(minimum.count for minimum in minima) == 6 and "count" in repr(minima[0])
 
 
-@pytest.fixture(params=[(32, False), (32, True), (64, False), (64, True)], ids=str)
+@pytest.fixture(
+    params=[(64, False), slow((32, False)), slow((32, True)), slow((64, True))], ids=str
+)
 def second(request):
     """Loads the files of version 0.2.0, in each precision and under each of JAX's settings."""
     bits, x64 = request.param
