@@ -6,14 +6,14 @@ from jax import Array
 from nlpkit._methods.interface import Solution, Status
 from nlpkit._model.entries import coded
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import first, on_mishap, where
+from nlpkit._runtime.control import cold_branch, first, where
 
 
 def with_blame(form: StandardForm, solution: Solution) -> Solution:
     if form.fit is None:
         return solution
     is_to_blame = (solution.status == Status.NOT_FINITE) & (solution.culprit <= 0)
-    blame = on_mishap(is_to_blame, _blame, (solution.culprit, solution.suspect), form, solution.x)
+    blame = cold_branch(is_to_blame, _blame, (solution.culprit, solution.suspect), form, solution.x)
     return solution._replace(culprit=blame[0], suspect=blame[1])
 
 

@@ -106,7 +106,7 @@ def _run(model: Model, method: Method, watch: Watch, data: Data, guess: Guess) -
 
 
 def _at_home(model: Model, method: Method, watch: Watch, data: Data, start: Start) -> Result:
-    """What is compiled leaves out the mishaps not yet met. A second program has them all."""
+    """What is compiled lacks the cold branches not yet taken. A second program has them all."""
     is_long = method._traits.resumes  # a second stage takes as many steps as many a solve
     result = program(_solve, model, method, watch, is_long=is_long, prunes=True)(data, start)
     if int(np.asarray(vars(result)["status"])) != loop.CUT_SHORT:

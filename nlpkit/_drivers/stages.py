@@ -14,7 +14,7 @@ from nlpkit._methods.interface import Ending, Method, Solution
 from nlpkit._model.arrays import is_traced, namespace
 from nlpkit._model.model import Data
 from nlpkit._output.result import History, Result, unpackage
-from nlpkit._runtime.control import rarely
+from nlpkit._runtime.control import only_if
 from nlpkit._runtime.relay import NO_TICKET
 
 Run = tuple[Solution, History | None]
@@ -33,7 +33,7 @@ def through_stages(
     for stage in method._later:
         is_wanted = stage._is_wanted(ending(done))
         if is_traced(is_wanted):
-            done = rarely(is_wanted.any(), functools.partial(go_on, stage, is_wanted), done)
+            done = only_if(is_wanted.any(), functools.partial(go_on, stage, is_wanted), done)
         elif is_wanted.any():
             done = go_on(stage, is_wanted, done)
     return done

@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     y: Array
     gradient: Array
     residual: Array  # the gradient of f - y @ r
-    pull: Array  # |y| @ |J|
+    of_rows: Array  # |y| @ |J|
     rows: Array  # |J| @ size
     spans: Array  # |J| @ |x|
     units: Array  # the most that each row's terms have been, or its first `rows`
@@ -68,8 +68,8 @@ def measure(form: StandardForm, at: Terms, tolerances: Tolerances) -> Errors:
     # Stationarity: each entry of the residual against the forces on that variable. Multipliers
     # may be huge and cancel, so they count for no more than the objective could exert.
     most = scale / size
-    forces = slopes + jnp.minimum(at.pull, most) + jnp.minimum(curvature, most)
-    error = form.rounding * (slopes + at.pull + at.curvature.over_x + most) + at.doubt
+    forces = slopes + jnp.minimum(at.of_rows, most) + jnp.minimum(curvature, most)
+    error = form.rounding * (slopes + at.of_rows + at.curvature.over_x + most) + at.doubt
     left = jnp.abs(at.residual) - jnp.minimum(error, tolerances.resolution * most)
     gap = where(at.residual > 0, x - form.lower, form.upper - x) / size
     against = jnp.minimum(forces, jnp.maximum(slopes, tolerances.ceiling))

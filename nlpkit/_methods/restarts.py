@@ -21,7 +21,7 @@ from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
 from nlpkit._model.traits import Algebra, Traits
-from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
+from nlpkit._runtime.control import choose, cold_branch, largest, only_if, where
 from nlpkit._verdict.evidence import derivatives, differences, matrix_free
 from nlpkit._verdict.feasibility import nearer_limit, tolerated
 from nlpkit._verdict.judge import Proposal, Source, Verdict, judge
@@ -83,7 +83,7 @@ class Judged(Method):
     def _step(self, form: StandardForm, state: State) -> State:
         left, inner = _after(form, state.best), state.inner
         if self._traits.derivatives is None:  # its first simplex may have ended it already
-            inner = rarely(inner.status == RUNNING, lambda s: self.inner._step(left, s), inner)
+            inner = only_if(inner.status == RUNNING, lambda s: self.inner._step(left, s), inner)
         else:
             inner = self.inner._step(left, inner)
         now = self._latest(form, inner, state.best)
@@ -94,7 +94,7 @@ class Judged(Method):
                 doubt < state.doubt, (now.x, doubt), (state.witness, state.doubt)
             )
             state = state._replace(witness=witness, doubt=doubt)
-        return rarely(inner.status != RUNNING, _conclude, state, form, self.inner)
+        return only_if(inner.status != RUNNING, _conclude, state, form, self.inner)
 
     def _latest(self, form: StandardForm, inner: Any, spent: Solution) -> Progress:
         now = self.inner._progress(form, inner)
@@ -106,7 +106,9 @@ class Judged(Method):
 
     def _finish(self, form: StandardForm, state: State) -> Solution:
         best = state.best._replace(status=state.status)
-        return on_mishap(state.inner.status == RUNNING, _interrupted, best, form, self.inner, state)
+        return cold_branch(
+            state.inner.status == RUNNING, _interrupted, best, form, self.inner, state
+        )
 
 
 def _interrupted(best: Solution, form: StandardForm, method: Method, state: State) -> Solution:
@@ -134,7 +136,7 @@ def _conclude(state: State, form: StandardForm, method: Method) -> State:
     status = outcome.solution.status
     is_final = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED)
     state = state._replace(status=status, best=choose(is_final, outcome.solution, state.best))
-    return on_mishap(~is_final, _recover, state, form, method, outcome, claim)
+    return cold_branch(~is_final, _recover, state, form, method, outcome, claim)
 
 
 def _judged(form: StandardForm, method: Method, state: State, found: Solution) -> _Outcome:
@@ -245,7 +247,7 @@ def _recover(
     is_warm = goes_on & outcome.is_feasible & jnp.isfinite(largest(found.y) + largest(found.z))
     start = Start(x, where(is_warm, found.y, 0), where(is_warm, found.z, 0))
     state = state._replace(best=best, rank=rank, perturbations=perturbations, status=status)
-    return rarely(status == RUNNING, lambda state: _restart(state, form, method, start), state)
+    return only_if(status == RUNNING, lambda state: _restart(state, form, method, start), state)
 
 
 def _restart(state: State, form: StandardForm, method: Method, start: Start) -> State:

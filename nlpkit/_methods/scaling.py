@@ -87,10 +87,10 @@ class Sizes(NamedTuple):
         return self.uncapped(form).at(x)
 
     def capped(
-        self, form: StandardForm, x: Array, reach: Array, stiffness: Array, level: Array
+        self, form: StandardForm, x: Array, reach: Array, diagonal: Array, level: Array
     ) -> "Sizes":
-        """`stiffness` is the curvature along each variable, and `level` the objective's scale."""
-        length = _STIFF * jnp.sqrt(level) / jnp.sqrt(stiffness)
+        """`diagonal` is the curvature along each variable, and `level` the objective's scale."""
+        length = _STIFF * jnp.sqrt(level) / jnp.sqrt(diagonal)
         finest = _FINEST * float(np.finfo(x.dtype).eps) * jnp.abs(x)
         length = where(length > 0, jnp.maximum(length, finest), jnp.inf)
         return self._replace(cap=jnp.minimum(jnp.minimum(length, _STEEP * reach), form.widths))
@@ -100,7 +100,7 @@ class Sizes(NamedTuple):
         form: StandardForm,
         x: Array,
         gradient: Array,
-        stiffness: Array,
+        diagonal: Array,
         distance: Array,
         level: Array,
         reach: Array | float = np.inf,
@@ -110,9 +110,9 @@ class Sizes(NamedTuple):
         They are `distance` sizes away.
         """
         needed = jnp.minimum(distance, 1) * self.at(x)
-        step = jnp.maximum(jnp.abs(gradient) / stiffness, needed)
-        level = jnp.fmax(level, stiffness * step * step)
-        return self.capped(form, x, jnp.maximum(reach, needed), stiffness, level)
+        step = jnp.maximum(jnp.abs(gradient) / diagonal, needed)
+        level = jnp.fmax(level, diagonal * step * step)
+        return self.capped(form, x, jnp.maximum(reach, needed), diagonal, level)
 
     def raised(self, reach: Array) -> "Sizes":
         """As the functions' terms grow, a variable that started small would be left behind."""
@@ -169,8 +169,12 @@ def probed(floor: Array, form: StandardForm, x: Array, at: Linearization) -> tup
         floor, step, is_open, count = carry
         points = jnp.where(axes, form.clip(x + inwards * step), x)
         linear = (points.diagonal() - x)[:, None] * matrix.T
-        bend = jax.vmap(lambda point: jnp.append(*form.values(point)))(points) - values - linear
-        bend = where(jnp.abs(bend) <= form.rounding * (jnp.abs(linear) + abs(values)), 0, bend)
+        remainder = (
+            jax.vmap(lambda point: jnp.append(*form.values(point)))(points) - values - linear
+        )
+        remainder = where(
+            jnp.abs(remainder) <= form.rounding * (jnp.abs(linear) + abs(values)), 0, remainder
+        )
 
         # The objective may be mostly a constant, which is no measure of anything.
         varying = largest(at.gradient * where(x == 0, where(floor < jnp.inf, floor, 0), x))
@@ -180,16 +184,16 @@ def probed(floor: Array, form: StandardForm, x: Array, at: Linearization) -> tup
         allowed = put(whole, jnp.int32(0), varying)
         known = slopes.across(where(floor < jnp.inf, floor, 0))
         allowed = jnp.where(allowed > 0, allowed, jnp.maximum(known, jnp.abs(linear)))
-        excess = largest(jnp.where(allowed > 0, bend / allowed, 0), axis=1)
+        excess = largest(jnp.where(allowed > 0, remainder / allowed, 0), axis=1)
 
-        # As if the bend were quadratic, which converges for any power below four.
-        # A black box may raise an error far away, so once it bends at all it is probed gently.
-        is_bent = largest(bend, axis=1) > 0
-        most = jnp.where(is_bent & (form.linearize_cost > 0), _GENTLY, 1e3).astype(x.dtype)
+        # As if the remainder were quadratic, which converges for any power below four.
+        # A black box may raise an error far away, so once it curves at all it is probed gently.
+        is_curved = largest(remainder, axis=1) > 0
+        most = jnp.where(is_curved & (form.linearize_cost > 0), _GENTLY, 1e3).astype(x.dtype)
         factor = jnp.clip(where(jnp.isnan(excess), 0, lax.rsqrt(excess)), 1e-3, most)
         better = jnp.clip(step * factor, jnp.abs(x), jnp.minimum(room, floor))
         floor = where(is_open & ~(excess < 0.25), better, floor)
-        is_settled = (excess == 0) & (is_bent | (largest(linear, axis=1) > 0))
+        is_settled = (excess == 0) & (is_curved | (largest(linear, axis=1) > 0))
         is_close = (better > step / 2) & (better < 2 * step)
         return floor, better, is_open & ~is_settled & ~is_close, count + 1
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from nlpkit._model.differences import Differences, difference
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import first, largest, on_mishap, put, where
+from nlpkit._runtime.control import cold_branch, first, largest, put, where
 from nlpkit._runtime.indexed import take
 
 Values = Callable[[Array], tuple[Array, Array]]  # the objective or the residuals, and the rows
@@ -26,7 +26,7 @@ def linearize(
         return at, cost
     is_due = jnp.isfinite(at.f + largest(at.r)) & is_wanted
     is_due &= ~jnp.isfinite(largest(at.gradient) + largest(at.jacobian))
-    return on_mishap(is_due, _linearization, at, form, x, size), cost + 2 * form.n * is_due
+    return cold_branch(is_due, _linearization, at, form, x, size), cost + 2 * form.n * is_due
 
 
 def hessian(form: StandardForm, x: Array, size: Array, w: Array, y: Array) -> Array:
@@ -53,7 +53,7 @@ def second_derivatives(
     if form.is_fragile:
         lacking = jnp.isnan(matrix.diagonal()) & (form.lower < x) & (x < form.upper)
         weights = jnp.append(w, -y)
-        matrix = on_mishap(lacking.any(), _rows, matrix, form, values, x, size, weights, lacking)
+        matrix = cold_branch(lacking.any(), _rows, matrix, form, values, x, size, weights, lacking)
     return where(jnp.isfinite(matrix), matrix, 0)
 
 

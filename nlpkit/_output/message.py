@@ -150,7 +150,7 @@ def _iteration_limit(result: Record) -> str:
     return message + kinks.in_model(result)
 
 
-def _unresolved(result: Record) -> str:
+def unresolved(result: Record) -> str:
     """What the verdict could not resolve, if that is why there is no success."""
     culprit = int(result._detail.culprit)
     if culprit == PLATEAU:
@@ -184,7 +184,7 @@ def _function(result: Record, index: int) -> str:
 
 
 def _stalled(result: Record) -> str:
-    if cause := _unresolved(result):
+    if cause := unresolved(result):
         return f"Stalled: no step makes progress, {_where(result)}. {cause}{kinks.in_model(result)}"
     advice = (
         "Look for a jump or noise in the functions, constraints that only touch, a tol that is "

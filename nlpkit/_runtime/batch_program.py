@@ -23,7 +23,7 @@ class BatchProgram(Program):
     def foresee(self, like: Any, own: int, passes: int, pilots: Sequence[Any]) -> None:
         """Trace, and compile at once if so many passes over the program would not be quicker.
 
-        `like` has the types of a member. The pilots are a few, which show what mishaps are usual.
+        `like` has the types of a member. The pilots are a few, which show the cold branches in use.
         """
         self._is_own = [k < own for k in range(len(jax.tree.leaves(like)))]
         run = self._traced((like,))

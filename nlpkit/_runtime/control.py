@@ -45,20 +45,20 @@ def choose(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), chosen, otherwise)
 
 
-def rarely(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
+def only_if(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
     """`update(value, *context)` if `condition`, else `value`.
 
     Under `vmap` a `lax.cond` always runs both branches. This loop of at most one pass is
     skipped when no lane needs it. An `update` that is given a context must get every array from
     there, and in return is not even traced until it is needed.
     """
-    later = lambda value: deferred(update, value, *context, is_mishap=False)
+    later = lambda value: deferred(update, value, *context, is_cold=False)
     return _at_most_once(condition, later if context else update, value)
 
 
-def on_mishap(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
-    """`rarely`, with a context, for what most problems never need. A batch may not compile it."""
-    later = lambda value: deferred(update, value, *context, is_mishap=True)
+def cold_branch(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
+    """`only_if`, with a context, for what most problems never need. A batch may not compile it."""
+    later = lambda value: deferred(update, value, *context, is_cold=True)
     return _at_most_once(condition, later, value)
 
 

@@ -1,6 +1,6 @@
 """Branches that are traced only when they are first taken.
 
-Tracing is most of the wait for a first answer, and much of a method is for mishaps that most solves
+Tracing is most of the wait for a first answer, and much of a method is for cases that most solves
 never meet.
 """
 
@@ -31,7 +31,7 @@ def deferring(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def deferred(update: Callable[..., T], value: T, *context: Any, is_mishap: bool) -> T:
+def deferred(update: Callable[..., T], value: T, *context: Any, is_cold: bool) -> T:
     """`update(value, *context)`, which is typed like `value`. It closes over no traced array."""
     if not _allowed.get():
         return update(value, *context)
@@ -48,16 +48,16 @@ def deferred(update: Callable[..., T], value: T, *context: Any, is_mishap: bool)
 
     outputs, structure = jax.tree.flatten(value)
     types = list(map(jax.typeof, inputs)), list(map(jax.typeof, outputs))
-    branch = Branch(function, *types, is_mishap)
+    branch = Branch(function, *types, is_cold)
     return jax.tree.unflatten(structure, deferred_p.bind(*inputs, branch=branch))
 
 
 class Branch:
     def __init__(
-        self, function: Callable[..., Any], inputs: list[Any], outputs: list[Any], is_mishap: bool
+        self, function: Callable[..., Any], inputs: list[Any], outputs: list[Any], is_cold: bool
     ) -> None:
         self._function, self._inputs, self.outputs = function, inputs, outputs
-        self.is_mishap, self.was_taken = is_mishap, False
+        self.is_cold, self.was_taken = is_cold, False
 
     @functools.cached_property
     def closed(self) -> Any:

@@ -46,9 +46,9 @@ def _is_flat(loop: walk.While) -> bool:
 
 def _is_short(loop: walk.While) -> bool:
     eqns = _operations(loop.body)
-    is_mishap = any(eqn.primitive is deferred_p and eqn.params["branch"].is_mishap for eqn in eqns)
+    is_cold = any(eqn.primitive is deferred_p and eqn.params["branch"].is_cold for eqn in eqns)
     is_long = any(eqn.primitive.name == "scan" and eqn.params["length"] > _TURNS for eqn in eqns)
-    return len(eqns) <= _SHORT and not is_mishap and not is_long
+    return len(eqns) <= _SHORT and not is_cold and not is_long
 
 
 class _Flattener(walk.Replay):

@@ -26,7 +26,7 @@ class Program:
         optimization: How it is to be compiled.
         defers: Whether its rare branches may be traced later, which needs them to have no effects.
         at_once: Whether it is known not to be worth interpreting.
-        prunes: Whether it may be compiled without mishaps, since its caller reads its checkpoints.
+        prunes: Whether it may be compiled without cold branches; its caller reads its checkpoints.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Program:
         self._at_once, self._prunes = at_once, prunes
         self.shapes: Any = None  # of the result, once it is traced
         self._lock = threading.Lock()
-        self._rehearsed = threading.Event()  # a whole call has shown which mishaps are usual
+        self._rehearsed = threading.Event()  # a whole call has shown the cold branches in use
         self._run: Callable[..., Sequence[Any]] | None = None
         self._compiled: Callable[..., Sequence[Any]] | None = None
 

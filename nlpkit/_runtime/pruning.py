@@ -1,4 +1,4 @@
-"""A program without the branches for mishaps that have not been met, which compiles twice as soon.
+"""A program without the cold branches that have not been taken, which compiles twice as soon.
 
 Where it would have taken one, it leaves every loop up to the next `checkpoint`, which says so.
 """
@@ -33,7 +33,7 @@ def pruned(closed: Any) -> Any:
 def _is_missing(eqn: Any) -> bool:
     if eqn.primitive is not deferred_p:
         return False
-    return eqn.params["branch"].is_mishap and not eqn.params["branch"].was_taken
+    return eqn.params["branch"].is_cold and not eqn.params["branch"].was_taken
 
 
 def can_prune(eqns: Sequence[Any]) -> bool:

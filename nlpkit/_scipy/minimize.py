@@ -16,6 +16,7 @@ from nlpkit._methods.interface import Status
 from nlpkit._methods.nelder_mead import NelderMead
 from nlpkit._methods.sqp import SQP
 from nlpkit._model.arrays import float_array, is_traced
+from nlpkit._output.message import unresolved
 from nlpkit._output.result import Result
 from nlpkit._scipy.classes import warn
 from nlpkit._scipy.constraints import Bounds, Constraints, read_bounds
@@ -212,16 +213,19 @@ def _drop_rounding(answer: Any, objective: Function, rows: Constraints, box: Bou
 def _answer(result: Result, settings: Options, observer: Observer) -> Any:
     status, point = Status(int(result.status)), observer.on_target or result
     message, code = MESSAGES[status], status_code(settings.method, status)
+    success = status == Status.OPTIMAL
     if observer.on_target:
-        status, message, code = Status.OPTIMAL, "A feasible point has reached f_target.", 1
-    elif status == Status.OPTIMAL and result.violation > settings.catol:
-        status, message = Status.INFEASIBLE, "The constraints are violated by more than catol."
-        code = status_code(settings.method, status)
+        success, message, code = True, "A feasible point has reached f_target.", 1
+    elif success and result.violation > settings.catol:
+        success, message = False, "The constraints are violated by more than catol."
+        code = status_code(settings.method, Status.STALLED)
+    elif status == Status.STALLED:
+        message = unresolved(result) or message
     elif status == Status.ITERATION_LIMIT and isinstance(settings.method, NelderMead):
         code = 2 if result.iterations == settings.method.max_iterations else 1
     return optimize_result(
         message=message,
-        success=status == Status.OPTIMAL,
+        success=success,
         status=code,
         fun=float(point.objective),
         x=np.array(point.x),

@@ -7,7 +7,7 @@ from jax import Array
 
 from nlpkit._model.arrays import namespace
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import on_mishap, where
+from nlpkit._runtime.control import cold_branch, where
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
@@ -72,7 +72,7 @@ def check(
     may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
     looks = may_vanish & (used < form.settings.evaluations)
     zeroed = vanished(form, origin, site, tolerances)
-    allowed = on_mishap(looks, _at_zero, allowed, form, zeroed, slight)
+    allowed = cold_branch(looks, _at_zero, allowed, form, zeroed, slight)
     return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish.astype(jnp.int32))
 
 

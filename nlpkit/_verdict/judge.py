@@ -8,7 +8,7 @@ from jax import Array
 
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import first, largest, on_mishap, where, where_largest
+from nlpkit._runtime.control import cold_branch, first, largest, where, where_largest
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
 from nlpkit._verdict.evidence import Evidence
 from nlpkit._verdict.refutation import Trial, refute
@@ -109,7 +109,9 @@ def judge(
             tolerances.resolution * site.r_noise > form.rounding * site.terms
         )
         context = form, site, tolerances
-        is_confirmed = on_mishap(cancels.any(), stationarity.is_confirmed, jnp.bool(True), *context)
+        is_confirmed = cold_branch(
+            cancels.any(), stationarity.is_confirmed, jnp.bool(True), *context
+        )
         evaluations, is_unresolved = (
             evaluations + 2 * cancels.any(),
             is_unresolved | (cancels & ~is_confirmed),
@@ -118,8 +120,8 @@ def judge(
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 
     diverges = (proposal.claim == Claim.DIVERGENCE) & (used < form.settings.evaluations)
-    context = form, origin, proposal.witness, site, seen, at, tolerances
-    is_unbounded = on_mishap(diverges, infinity.is_unbounded, jnp.bool(False), *context)
+    far = form, origin, proposal.witness, site, seen, at, tolerances
+    is_unbounded = cold_branch(diverges, infinity.is_unbounded, jnp.bool(False), *far)
 
     status = where(of_violation, Status.INFEASIBLE, jnp.int32(Status.OPTIMAL))
     status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))

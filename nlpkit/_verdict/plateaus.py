@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import on_mishap, where
+from nlpkit._runtime.control import cold_branch, where
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -34,7 +34,7 @@ def lost(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: Tolera
     effect = _effect(form, site, at)
     is_doubtful = weak(form, site, at, gap) & ((at.diagonal <= 0) | (effect <= site.noise))
     least = effect / site.length(form) / tolerances.optimality
-    return on_mishap(is_doubtful.any(), _saturated, is_doubtful, form, site, least)
+    return cold_branch(is_doubtful.any(), _saturated, is_doubtful, form, site, least)
 
 
 def _effect(form: StandardForm, site: Site, at: Any) -> Array:

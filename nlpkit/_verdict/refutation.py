@@ -14,11 +14,11 @@ from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import (
     choose,
+    cold_branch,
     dot,
     largest,
-    on_mishap,
+    only_if,
     put,
-    rarely,
     where,
     where_largest,
 )
@@ -56,7 +56,7 @@ class _Search(NamedTuple):
     step: Array
     level: Array  # the longest step that has not risen
     risen: Array  # the shortest that has
-    count: Array  # of the steps along this ray, or zero if a new ray is due
+    trials: Array  # of the steps along this ray, or zero if a new ray is due
 
 
 def refute(
@@ -83,15 +83,15 @@ def refute(
         direction = take(rays, search.ray)
         direction /= largest(direction / site.size)
         search = search._replace(direction=direction, step=first, ray=search.ray + 1)
-        return rarely(search.ray > last_ray, _along_an_axis, search, form, site, gap, resolution)
+        return only_if(search.ray > last_ray, _along_an_axis, search, form, site, gap, resolution)
 
     def attempt(search: _Search) -> _Search:
-        search = rarely(search.count == 0, begin, search)
+        search = only_if(search.trials == 0, begin, search)
         found, move = search.found, search.step * search.direction
         point = form.clip(x + move)
         is_new = (point != x).any() & jnp.isfinite(largest(move))
         trial = Trial(point, site.f, site.r, found.evaluations)
-        trial = rarely(is_new, lambda trial: _evaluated(form, trial), trial)
+        trial = only_if(is_new, lambda trial: _evaluated(form, trial), trial)
 
         # The Lagrangian shows a gain without the cost of returning to the rows.
         fall = site.w * (site.f - trial.f) - dot(site.y, site.r - trial.r)
@@ -99,7 +99,7 @@ def refute(
         is_promising = fall > found.gain + least
         if form.m:
             strays = is_promising & ~_is_admissible(form, site, allowed, trial.r)
-            trial = on_mishap(strays, _restored, trial, form, site, at, newton, allowed)
+            trial = cold_branch(strays, _restored, trial, form, site, at, newton, allowed)
         gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
         is_better = is_promising & is_admissible & (gain > found.gain + least) & (gain < jnp.inf)
         found = Refutation(
@@ -116,20 +116,20 @@ def refute(
         # A plateau may end in a dip that a long step passes over, so its edge is looked for.
         bisects = (search.ray > last_ray) & (level >= resolution) & (found.gain == 0)
         goes_on = where(risen < jnp.inf, bisects, is_better | ~(is_far | is_blocked))
-        goes_on &= (search.count < _MOST_STEPS) & jnp.isfinite(largest(move))
+        goes_on &= (search.trials < _MOST_STEPS) & jnp.isfinite(largest(move))
         return search._replace(
             found=found,
             step=where(risen < jnp.inf, (level + risen) / 2, _GROWTH * search.step),
             level=where(goes_on, level, 0),
             risen=where(goes_on, risen, jnp.inf),
-            count=where(goes_on, search.count + 1, 0),
+            trials=where(goes_on, search.trials + 1, 0),
         )
 
     def is_open(search: _Search) -> Array:
         has_ray = (search.ray < last_ray) | (
             (largest(search.axes) > 0) & (search.ray < last_ray + 2 * _MOST_AXES)
         )
-        is_due = (search.count > 0) | (has_ray & (search.found.gain == 0))
+        is_due = (search.trials > 0) | (has_ray & (search.found.gain == 0))
         return is_wanted & is_due & (search.found.evaluations < form.settings.evaluations)
 
     zero, none = jnp.zeros_like(gap), jnp.int32(0)

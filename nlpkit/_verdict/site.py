@@ -65,9 +65,9 @@ def locate(
     # Where the objective is level, multipliers have nothing to balance, and are only error.
     is_level = (w > 0) & (largest(at.gradient) == 0)
     y, slope = where(is_level, 0, y), where(is_level, 0, at.slope)
-    magnitude, r, pull = jnp.abs(x), rows(seen.values), at.down(jnp.abs(y))
-    gradient = where(w > 0, jnp.abs(at.gradient), pull)
-    scale, spans = dot(gradient + at.bend(magnitude), magnitude), at.across(magnitude)
+    magnitude, r, of_rows = jnp.abs(x), rows(seen.values), at.down(jnp.abs(y))
+    gradient = where(w > 0, jnp.abs(at.gradient), of_rows)
+    scale, spans = dot(gradient + at.curvature(magnitude), magnitude), at.across(magnitude)
     # Near x = 0 that vanishes, and the objective's fall from the start may give a scale instead.
     fall = jnp.abs(seen.at_start[0] - seen.values[0])
     scale = jnp.fmax(scale, w * jnp.minimum(jnp.abs(seen.values[0]), fall))
@@ -89,10 +89,10 @@ def locate(
         f=seen.values[0],
         r=r,
         slope=slope,
-        forces=w * jnp.abs(at.gradient) + pull,
+        forces=w * jnp.abs(at.gradient) + of_rows,
         size=size,
         scale=scale,
-        change=largest(movable * (gradient + at.bend(movable))),
+        change=largest(movable * (gradient + at.curvature(movable))),
         terms=spans + jnp.abs(r),
         units=at.across(movable),
         f_noise=seen.noise[0] + form.eps * dot(jnp.abs(at.gradient), magnitude),

@@ -38,7 +38,7 @@ def objective_gap(
     is_resolved = site.noise <= resolution**2 * jnp.maximum(magnitude, data) + form.eps
     if not at.is_exact:  # derivatives from values must show through it too
         length = site.length(form)
-        change = jnp.maximum(site.change, largest(length * (site.forces + at.bend(length))))
+        change = jnp.maximum(site.change, largest(length * (site.forces + at.curvature(length))))
         is_resolved &= (site.f_noise <= resolution * change) | (change == 0)
     return Gap(gap, is_resolved)
 
@@ -94,8 +94,8 @@ def residual(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: To
     """
     size, room, gradient = site.size, site.room(form), site.w * jnp.abs(at.gradient)
     # Multipliers may be huge and cancel, so they count for no more than the objective could exert.
-    terms = gradient + jnp.minimum(site.forces + at.bend(size), site.change / size)
-    error = form.rounding * (site.forces + at.bend(jnp.abs(site.x)))
+    terms = gradient + jnp.minimum(site.forces + at.curvature(size), site.change / size)
+    error = form.rounding * (site.forces + at.curvature(jnp.abs(site.x)))
     left = jnp.abs(site.slope) - jnp.minimum(error, tolerances.resolution * terms)
     share = left * jnp.minimum(room / size, 1)
     gain = left * jnp.minimum(room, jnp.minimum(size, site.length(form)))

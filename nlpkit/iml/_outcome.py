@@ -6,6 +6,7 @@ import numpy as np
 
 from nlpkit._foreign.task import Task
 from nlpkit._methods.interface import Status
+from nlpkit._output.message import unresolved
 from nlpkit._output.result import Result
 from nlpkit.iml._stopping import CODES, Rules
 
@@ -63,6 +64,8 @@ def judge(task: Task, result: Result, rules: Rules, test: str, uses_derivatives:
         sense = "maximises, as opt[1] asks" if task.maximize else "minimises; opt[1] = 1 maximises"
         message = f"fun runs off to {result.objective:.3g}. The run {sense}: check the sign of fun."
         return Outcome(-5, x, message + _lacks_blc(task))
+    if cause := unresolved(result):
+        return Outcome(-5, x, f"The point does not pass the convergence test. {cause}")
     if task.is_fit:
         suspects = "a wrong jac, or a start at which fun does not change with some variable"
     else:

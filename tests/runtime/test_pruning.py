@@ -1,4 +1,4 @@
-"""A batch that is compiled without its mishaps gives every member the answer of a single solve."""
+"""A batch that is compiled without cold branches gives each member the answer of a single solve."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ WELLS = nk.Problem(minimize=lambda x: (x**4 - x**2).sum() + (x[0] - x[1]) ** 2)
 
 
 @pytest.mark.parametrize(("unlucky", "compilations"), [(0, 1), (2, 1), (300, 2)])
-def test_members_that_meet_a_mishap_are_solved_too(unlucky, compilations, monkeypatch):
+def test_members_that_take_a_cold_branch_are_solved_too(unlucky, compilations, monkeypatch):
     programs.clear()
     sizes, original = [], batch_program.routine_for
     note = lambda closed, how: sizes.append(str(closed).count("deferred")) or original(closed, how)

@@ -40,7 +40,7 @@ _threads = ThreadPoolExecutor(os.cpu_count(), "nlpkit")
 
 
 def solve_in_chunks(model: Model, method: Method, members: Members, progress: bool) -> Result:
-    """A first pass leaves out the members that meet a rare mishap, and a second solves those."""
+    """A first pass leaves out the members that take a cold branch, and a second solves those."""
     members = _with_whole_starts(model, members.map(_to_host))
     run = batch_program(_solve_member, model, method, members.is_own, prunes=True)
     with progress_bar(len(members), progress) as advance:

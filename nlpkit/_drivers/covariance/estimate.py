@@ -24,7 +24,7 @@ from nlpkit._output.covariance import Covariance
 from nlpkit._output.covariance_report import Hold, Reason
 from nlpkit._output.result import Result
 from nlpkit._runtime import lapack
-from nlpkit._runtime.control import largest, rarely
+from nlpkit._runtime.control import largest, only_if
 from nlpkit._runtime.settings import own_settings
 
 _NEAR = 1e-3  # of a size or a standard error; a limit that is further away is inactive
@@ -145,7 +145,7 @@ def _analyse(model: Model, data: Data, answer: Answer) -> tuple[Covariance, _Dir
             # Along the principal directions, and along each variable with the others known.
             axes = jnp.where(is_loose, 0, free)
             context = form, x, deviation * jnp.vstack([basis, axes]) * local.unit, deviation**2
-            is_on_kink = rarely(may_be_slight, smoothness.is_felt, is_on_kink, *context)
+            is_on_kink = only_if(may_be_slight, smoothness.is_felt, is_on_kink, *context)
         else:
             is_on_kink |= answer.is_on_kink
 
@@ -250,7 +250,7 @@ def _curvatures(
     values, vectors = lapack.singly(jnp.linalg.eigh, free @ hessian @ free.T)
     vectors, least = vectors.T @ free, local.accuracy * jnp.maximum(largest(values), 1)
     principal = values, vectors, least
-    values, vectors, least = rarely(local.is_differenced, _sharpened, principal, form, local, x, y)
+    values, vectors, least = only_if(local.is_differenced, _sharpened, principal, form, local, x, y)
     newton = jnp.clip(jnp.where(values > least, vectors @ local.gradient / values, 0), -1, 1)
     if form.m:
         y = parts.by_owner(parts.basis @ local.gradient, form.m + form.n)[: form.m] / lengths
@@ -260,7 +260,7 @@ def _curvatures(
         hessian = form.hessian(further, jnp.ones((), x.dtype), y) * local.unit * local.unit[:, None]
         again = ((vectors @ jnp.where(jnp.isfinite(hessian), hessian, 0)) * vectors).sum(axis=1)
     longer = lambda _, *context: information.differences_along(*context).diagonal()
-    again = rarely(local.is_differenced, longer, again, form, local, further, y, vectors, 2)
+    again = only_if(local.is_differenced, longer, again, form, local, further, y, vectors, 2)
     least += _STEADY * jnp.abs(again - values)
     return vectors, jnp.sqrt(jnp.maximum(values, 0)), jnp.sqrt(least)
 

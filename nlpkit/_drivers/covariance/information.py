@@ -14,7 +14,7 @@ from nlpkit._drivers.sensitivity.kkt import finite
 from nlpkit._methods.least_squares import derivatives
 from nlpkit._model.differences import difference, second_differences
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, rarely
+from nlpkit._runtime.control import largest, only_if
 from nlpkit._runtime.lapack import singly
 
 _ROUNDS = 4  # in which the steps of second differences are adjusted
@@ -73,7 +73,7 @@ def of_likelihood(form: StandardForm, x: Array, y: Array, size: Array) -> Local:
         # JAX's derivatives may be NaN where the functions are smooth.
         fails = ~jnp.isfinite(largest(hessian)) & jnp.isfinite(at.f)
         redo = lambda _, *context: _differenced(*context)
-        at, hessian, is_differenced = rarely(
+        at, hessian, is_differenced = only_if(
             fails, redo, (at, hessian, is_differenced), form, x, y, size
         )
     else:

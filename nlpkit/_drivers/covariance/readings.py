@@ -15,7 +15,7 @@ from nlpkit._graph import walk
 from nlpkit._graph.graph import Graph, Op, X
 from nlpkit._graph.kinks.signs import MOVES, PRODUCTS, SUMS, is_inexact, kind, varies
 from nlpkit._model.model import Data, Model
-from nlpkit._runtime.control import rarely
+from nlpkit._runtime.control import only_if
 
 _ARITHMETIC = MOVES | SUMS | PRODUCTS | {"sub", "neg", "div"}
 
@@ -33,7 +33,7 @@ def count_readings(model: Model, data: Data, x: Array, is_idle: Array) -> Array:
         is_alone = (is_unmasked & ~is_on_floor).sum() == 1
         return (is_on_floor.sum() + is_alone).astype(np.int32)
 
-    idle = rarely(is_idle.any(), among_idle, jnp.int32(0), data, x, is_idle)
+    idle = only_if(is_idle.any(), among_idle, jnp.int32(0), data, x, is_idle)
     return (~is_idle).sum(dtype=np.int32) + idle
 
 

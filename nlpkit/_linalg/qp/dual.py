@@ -27,8 +27,8 @@ from nlpkit._runtime import indexed
 from nlpkit._runtime.control import (
     chosen_products,
     largest,
+    only_if,
     put,
-    rarely,
     weighted_rows,
     where,
     where_largest,
@@ -70,7 +70,7 @@ def _solve(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
     y = where(held, pick(state.y, state.slot), state.force)
     consistent = largest(state.force) == 0
 
-    balance = rarely(~consistent, _unforced, y, qp, state)
+    balance = only_if(~consistent, _unforced, y, qp, state)
     y, balance, held = y[:size], balance[:size], held[:size]
     return Answer(state.d[:n], y, consistent, balance, state.convex, held, state.basis, state.owner)
 
@@ -128,7 +128,7 @@ def _release_wrong_guesses(qp: QP, state: State) -> State:
         low, high = _range(qp, state)
         excess = where(y < low, low - y, where(y > high, y - high, 0))
         state, wrong = state._replace(d=d, y=y), (excess > 0).any()
-        return rarely(wrong, _release, state, qp, where_largest(excess)), wrong
+        return only_if(wrong, _release, state, qp, where_largest(excess)), wrong
 
     return lax.while_loop(lambda carry: carry[1], settle, (state, jnp.bool(True)))[0]
 
@@ -216,7 +216,7 @@ def _move_multiplier(
         )
 
     # A `lax.switch` would copy the matrices at every pass.
-    state = rarely(blocked, _release_at, rarely(closes, hold, state), qp, blocking, limit)
+    state = only_if(blocked, _release_at, only_if(closes, hold, state), qp, blocking, limit)
     return state, where(blocked, gap * (1 - t / to_close), 0)
 
 
@@ -246,7 +246,7 @@ def _release(state: State, qp: QP, slot: Array) -> State:
         return matrix + jnp.outer((wanted - curvature) * normal, normal)
 
     return state._replace(
-        hessian=state.hessian._replace(matrix=rarely(~convex, stiffen, state.hessian.matrix)),
+        hessian=state.hessian._replace(matrix=only_if(~convex, stiffen, state.hessian.matrix)),
         basis=indexed.put(state.basis, slot, direction * lax.rsqrt(wanted)),
         convex=state.convex & convex,
         owner=put(state.owner, slot, FREE),

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from nlpkit._graph.columns import identity
 from nlpkit._linalg.qp import basis as bases
-from nlpkit._runtime.control import put, rarely, weighted_rows, where, where_largest
+from nlpkit._runtime.control import only_if, put, weighted_rows, where, where_largest
 from nlpkit._runtime.indexed import take
 
 FREE = -1
@@ -68,7 +68,7 @@ def factorize(qp: QP, guess: Array, accuracy: float | Array) -> State:
             basis = bases.hold(basis, free, reach)
             return basis, put(owner, reach.slot, row), put(slots, row, reach.slot)
 
-        changed = rarely(reach.independent, hold, (basis, owner, slots))
+        changed = only_if(reach.independent, hold, (basis, owner, slots))
         return *changed, put(waiting, row, 0)
 
     index = np.arange(-m, n, dtype=np.int32)
@@ -99,7 +99,7 @@ def _push(qp: QP, downward: Array, slope: Array, shift: Array, accuracy: float |
     """
     across, push = downward @ slope, _PUSH * shift * jnp.minimum(qp.radius, 1)
     is_level = jnp.abs(across) < accuracy**0.5 * push
-    lean = rarely(
+    lean = only_if(
         is_level, lambda _: _obstruction(qp, downward) - _obstruction(qp, -downward), across
     )
     return where(lean < 0, -1, 1) * jnp.maximum(push - jnp.abs(across), 0)

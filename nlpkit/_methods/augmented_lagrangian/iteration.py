@@ -18,12 +18,12 @@ from nlpkit._methods.course import Course
 from nlpkit._methods.interface import Progress, Solution, Start, find_culprit
 from nlpkit._methods.restarts import perturbed
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._runtime.control import first as first_true
 from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
-_NUDGE = 1e-3  # of each variable's size
+_PERTURBATION = 1e-3  # of each variable's size
 _PATIENCE = 5  # iterations without progress
 
 
@@ -110,7 +110,7 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
     status = jnp.select(list(endings.values()), list(endings), RUNNING).astype(jnp.int32)
 
     # Gradients keep any symmetry that the start has, and may so lead to a saddle point.
-    origin = where(first & ~state.warm, perturbed(form, x, _NUDGE * at.size, 0), new_plan.x)
+    origin = where(first & ~state.warm, perturbed(form, x, _PERTURBATION * at.size, 0), new_plan.x)
     new_plan = new_plan._replace(x=origin)  # a second try, with a larger penalty, starts there too
 
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
@@ -120,7 +120,7 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
 
     is_sound = finite & ~strays
     skipped = inner._replace(x=origin, evaluations=jnp.int32(0)), y
-    outcome, new_y = rarely(status == RUNNING, minimize, skipped)
+    outcome, new_y = only_if(status == RUNNING, minimize, skipped)
     evaluations = state.latest.evaluations + inner.evaluations + EVALUATIONS + ~first
     is_nan = ~jnp.isfinite(at.residual) & (find_culprit(at.f, at.r) == NO_CULPRIT)
     is_nan &= first  # later the step is taken again with a larger penalty

@@ -48,12 +48,12 @@ def search(
         trial = problem.evaluate(form, where(moving, straight, stop))
         end = _End(state.step, trial.value, where(moving, trial.gradient * direction, 0).sum())
         move, change = trial.x - start.x, trial.value - start.value
-        promised = start.gradient @ move
+        predicted = start.gradient @ move
         # Where rounding hides the change in value, the slopes at both ends still show it
         # (the approximate Wolfe conditions of Hager & Zhang, 2005).
         hidden = jnp.abs(change) <= problem.noise
-        change = where(hidden, (promised + trial.gradient @ move) / 2, change)
-        descends = (promised < 0) & (change <= _DECREASE * promised)
+        change = where(hidden, (predicted + trial.gradient @ move) / 2, change)
+        descends = (predicted < 0) & (change <= _DECREASE * predicted)
         short, long = choose(descends, (end, state.long), (state.short, end))
         flattens = end.slope >= _CURVATURE * first_slope
         done = (descends & flattens) | (move == 0).all()
@@ -74,9 +74,9 @@ def search(
 def _next_step(short: _End, long: _End) -> Array:
     """The minimum of the cubic through both ends."""
     width = long.step - short.step
-    bend = short.slope + long.slope - 3 * (long.value - short.value) / width
-    root = jnp.sqrt(bend**2 - short.slope * long.slope)
-    share = 1 - (long.slope + root - bend) / (long.slope - short.slope + 2 * root)
+    d1 = short.slope + long.slope - 3 * (long.value - short.value) / width
+    root = jnp.sqrt(d1**2 - short.slope * long.slope)
+    share = 1 - (long.slope + root - d1) / (long.slope - short.slope + 2 * root)
     least = where(short.step > 0, 0.1, 0.01)
     share = where(jnp.isfinite(share), jnp.clip(share, least, 0.7), 0.2)
     return where(jnp.isfinite(width), short.step + share * width, 5 * short.step)

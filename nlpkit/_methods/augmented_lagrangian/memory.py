@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._runtime.control import put, rarely, where
+from nlpkit._runtime.control import only_if, put, where
 from nlpkit._runtime.indexed import take
 
 PAIRS = 10
@@ -29,7 +29,7 @@ class Memory(NamedTuple):
     def among(self, free: Array) -> "Memory":
         """The same pairs, for other free variables."""
         afresh = lambda _: lax.map(lambda y: self.steps @ where(free, y, 0), self.changes).T
-        products = rarely((free != self.free).any(), afresh, self.products)
+        products = only_if((free != self.free).any(), afresh, self.products)
         return self._replace(free=free, products=products)
 
     def solve(self, gradient: Array) -> Array:

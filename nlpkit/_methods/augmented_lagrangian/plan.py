@@ -99,7 +99,9 @@ def _plan_at(
     accuracy = jnp.maximum(0.1 * _distance(form, excess, rows), 1e-3 * residual)
     accuracy = jnp.clip(accuracy, form.eps, 1e-2)
     enough = where(errors.infeasibility <= tolerances.target, 0.5 * tolerances.target, 0)
-    forces = jnp.minimum(jnp.abs(at.gradient) + at.pull + at.curvature.over_sizes, scale / at.size)
+    forces = jnp.minimum(
+        jnp.abs(at.gradient) + at.of_rows + at.curvature.over_sizes, scale / at.size
+    )
     terms = jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(at.x) + at.hidden[0]
     problem = Subproblem(
         y=y,

@@ -12,7 +12,7 @@ from nlpkit._methods.course import Course
 from nlpkit._methods.restarts import perturbed
 from nlpkit._methods.scaling import Sizes, Slopes, floors, guessed, inherited
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 
 EVALUATIONS = 2  # that `examine` makes
 
@@ -52,23 +52,23 @@ def examine(
     magnitudes = slopes.magnitudes(form, x, f, r) / form.n**0.5
     reach = slopes.reach(magnitudes)
     start = lambda _: guessed(inherited(floors(form, x, reach), slopes, magnitudes))
-    sizes = Sizes(rarely(floor[0] == jnp.inf, start, floor), form.widths).raised(reach)
+    sizes = Sizes(only_if(floor[0] == jnp.inf, start, floor), form.widths).raised(reach)
 
     # The curvature along one arbitrary direction stands for the Hessian's magnitudes.
     whole = sizes.at(x)
     step = jnp.maximum(form.eps**0.5 * whole, form.rounding * jnp.abs(x))
     back_nearby = form.pullback(perturbed(form, x, step, 0))[2]
 
-    def stiffness(here: Array, there: Array) -> Array:
+    def curvature(here: Array, there: Array) -> Array:
         found = where(movable, jnp.abs(there - here) / step, 0)
         return where(found < jnp.inf, found, 0)
 
-    own = stiffness(gradient, back_nearby(one, none))
-    stiff = jnp.maximum(own, stiffness(residual, back_nearby(one, y)))
+    own = curvature(gradient, back_nearby(one, none))
+    diagonal = jnp.maximum(own, curvature(residual, back_nearby(one, y)))
     distance = jnp.minimum(largest(form.violations(r) / jnp.maximum(units, form.violations(r))), 1)
-    needed = jnp.maximum(finite / stiff, where(distance > 0, distance, 0) * whole)
-    level = jnp.fmax(jnp.maximum(jnp.abs(f), course.least), stiff * needed**2)
-    sizes = sizes.capped(form, x, jnp.inf * one, stiff, level)
+    needed = jnp.maximum(finite / diagonal, where(distance > 0, distance, 0) * whole)
+    level = jnp.fmax(jnp.maximum(jnp.abs(f), course.least), diagonal * needed**2)
+    sizes = sizes.capped(form, x, jnp.inf * one, diagonal, level)
     size = sizes.at(x)
 
     # These set the penalties, where one row that seems slight by chance would slow every step.
@@ -82,11 +82,11 @@ def examine(
         y=y,
         gradient=gradient,
         residual=residual,
-        pull=jnp.maximum(down(y), jnp.abs(gradient - residual)),
+        of_rows=jnp.maximum(down(y), jnp.abs(gradient - residual)),
         rows=rows,
         spans=spans,
         units=jnp.maximum(where(units > 0, units, rows), spans),
-        curvature=kkt.Curvature(stiff * size, stiff * jnp.abs(x), stiff),
+        curvature=kkt.Curvature(diagonal * size, diagonal * jnp.abs(x), diagonal),
         hidden=form.terms(x),
     )
     return Survey(terms, sizes, largest(size * jnp.maximum(finite, own * size)))

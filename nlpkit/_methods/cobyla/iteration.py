@@ -37,7 +37,7 @@ class State(NamedTuple):
     region: Region
     scales: Scales
     stretch: Array
-    prices: Array
+    penalties: Array
     multipliers: Multipliers
     last: Step  # the latest trust-region step
     best: Point  # the lowest feasible point seen, or else the least infeasible
@@ -76,7 +76,7 @@ def init(form: StandardForm, probes: Probes, limits: Limits) -> State:
         region=Region.of(rho, rho),
         scales=Scales.of(form, probes),
         stretch=zero + 1,
-        prices=none,
+        penalties=none,
         multipliers=Multipliers(none, zero, inf),
         last=Step(zero, none, no, no, jnp.append(none, zero)),
         best=lax.scan(keep_better, start, Point(points, probes.table))[0],
@@ -92,7 +92,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     state, model, trust = _solve_models(form, state)
     centre, region = state.simplex.centre, state.region
     natural = state.scales.sizes(form, centre.x)
-    promise = lambda d: merit.gain(form, state.prices, centre.values, model.change(d))
+    prediction = lambda d: merit.gain(form, state.penalties, centre.values, model.change(d))
 
     # A short step would flatten the simplex for little gain. At the final radius it is taken all
     # the same, since it lands on the active constraints.
@@ -102,8 +102,8 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     # Users of large units like to see a small violation, so that is aimed for too.
     aim = jnp.minimum(termination.allowance(form, model), limits.tol)
     restores = trust.consistent & ~termination.is_feasible(form, model, centre, aim)
-    noise = model.rounding @ jnp.append(1, jnp.where(trust.y != 0, state.prices, 0)) / ROUNDING
-    worthless = ~(promise(trust.d) > jnp.where(restores, 0, noise))
+    noise = model.rounding @ jnp.append(1, jnp.where(trust.y != 0, state.penalties, 0)) / ROUNDING
+    worthless = ~(prediction(trust.d) > jnp.where(restores, 0, noise))
     least = jnp.where(at_final, jnp.where(restores, 0, 1e-3), 0.5) * region.rho
     short = worthless | (largest(trust.d) < least)
     region = choose(short, region.narrowed(), region)
@@ -115,7 +115,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     evaluates = mend | ~(short | refine)
 
     steps, allowed = geometry.mending_steps(model, worst, region.radius, state.evaluations)
-    side = argmax(jnp.where(allowed, jax.vmap(promise)(steps), -jnp.inf))
+    side = argmax(jnp.where(allowed, jax.vmap(prediction)(steps), -jnp.inf))
     trial = _Trial(jnp.where(mend, take(steps, side), trust.d), mend, worst, acceptable)
 
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
@@ -130,7 +130,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     state = state._replace(
         region=choose(refine, region.refined(final), region.settled()),
         rows=model.slopes,
-        stretch=restretch(state.stretch, natural, model, state.prices),
+        stretch=restretch(state.stretch, natural, model, state.penalties),
         status=status.astype(jnp.int32),
     )
     try_it = lambda: _try(form, state, model, trial)
@@ -138,7 +138,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
 
 
 def _solve_models(form: StandardForm, state: State) -> tuple[State, Model, Step]:
-    """Fit the models, find their best step, and set the prices by which it is judged."""
+    """Fit the models, find their best step, and set the penalties by which it is judged."""
     (x, values), radius = state.simplex.centre, state.region.radius
     # However stretched, the region never reaches further than a variable's own size.
     sizes = state.scales.sizes(form, x) * jnp.minimum(state.stretch, 1 / radius)
@@ -146,12 +146,12 @@ def _solve_models(form: StandardForm, state: State) -> tuple[State, Model, Step]
     memory = learn(state.memory, state.simplex, model, state.multipliers.y, radius)
     model = model.bent(sizes[:, None] * memory.matrix * sizes)
 
-    prices = merit.with_floor(form, state.prices, model, values)
-    trust = trust_region_step(form, model, values[1:], prices, radius, state.last)
+    penalties = merit.with_floor(form, state.penalties, model, values)
+    trust = trust_region_step(form, model, values[1:], penalties, radius, state.last)
     y = jnp.where(trust.consistent | trust.conflict, trust.y, state.multipliers.y)
     state = state._replace(
         memory=memory,
-        prices=merit.reprice(form, prices, model, values, trust),
+        penalties=merit.update_penalties(form, penalties, model, values, trust),
         multipliers=termination.estimate_multipliers(model, y, radius),
         last=trust,
     )
@@ -168,11 +168,11 @@ def _try(form: StandardForm, state: State, model: Model, trial: _Trial) -> State
 
     d = (x - centre.x) / model.sizes
     change, expected = found.values - centre.values, model.change(d)
-    gain = lambda change: merit.gain(form, state.prices, centre.values, change)
-    promised = jnp.maximum(gain(expected), jnp.finfo(x.dtype).tiny)
-    ratio = jnp.where(finite, gain(change) / promised, -jnp.inf)
+    gain = lambda change: merit.gain(form, state.penalties, centre.values, change)
+    predicted = jnp.maximum(gain(expected), jnp.finfo(x.dtype).tiny)
+    ratio = jnp.where(finite, gain(change) / predicted, -jnp.inf)
     surprise = (change - expected) @ jnp.append(1, -state.multipliers.y)
-    corrected = jnp.where(finite, 1 - surprise / promised, -jnp.inf)
+    corrected = jnp.where(finite, 1 - surprise / predicted, -jnp.inf)
     region = state.region.after_step(largest(d), ratio, corrected, trial.acceptable)
     state = state._replace(
         region=choose(trial.mends, state.region, region),
@@ -195,13 +195,13 @@ def _admit(
 ) -> State:
     """Put the point in place of a vertex, and make the best vertex the centre."""
     simplex, centre, n = state.simplex, state.simplex.centre, form.n
-    gain = lambda values: merit.gain(form, state.prices, centre.values, values - centre.values)
+    gain = lambda values: merit.gain(form, state.penalties, centre.values, values - centre.values)
     real = (form.upper > form.lower) & ~simplex.made_up
     gains = jnp.where(real, gain(simplex.table), -jnp.inf)
     own = jnp.where(made_up, -jnp.inf, gain(point.values))
 
-    # Higher prices may show that the search has strayed from a better point, which then returns.
-    margin = model.rounding @ jnp.append(1, state.prices)
+    # Higher penalties may show that the search has strayed from a better point, which then returns.
+    margin = model.rounding @ jnp.append(1, state.penalties)
     strayed = gain(state.best.values) > jnp.maximum(gains.max(initial=0), own) + margin
     point, own = choose(strayed, (state.best, gain(state.best.values)), (point, own))
 

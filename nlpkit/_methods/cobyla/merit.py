@@ -1,6 +1,6 @@
-"""The merit function, f + prices @ violations, which ranks the points.
+"""The merit function, f + penalties @ violations, which ranks the points.
 
-Powell puts one penalty on the greatest violation. A price for each row needs no common units, and
+Powell puts one penalty on the greatest violation. A penalty for each row needs no common units, and
 does not let one stiff row make the others look worse than they are.
 """
 
@@ -12,50 +12,52 @@ from nlpkit._methods.cobyla.subproblem import Step
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest
 
-_MARGIN = 2.0  # of a price over the least that would do
+_MARGIN = 2.0  # of a penalty over the least that would do
 _DECAY = 0.7
 _LEAST = 0.01
 
 
-def gain(form: StandardForm, prices: Array, values: Array, change: Array) -> Array:
+def gain(form: StandardForm, penalties: Array, values: Array, change: Array) -> Array:
     """How much the merit falls when the values change. `change` may have leading axes."""
-    return relief(form, prices, values, change) - change[..., 0]
+    return relief(form, penalties, values, change) - change[..., 0]
 
 
-def relief(form: StandardForm, prices: Array, values: Array, change: Array) -> Array:
+def relief(form: StandardForm, penalties: Array, values: Array, change: Array) -> Array:
     """The part of the gain that comes from the violations."""
     r = values[1:]
-    return (form.violations(r) - form.violations(r + change[..., 1:])) @ prices
+    return (form.violations(r) - form.violations(r + change[..., 1:])) @ penalties
 
 
-def with_floor(form: StandardForm, prices: Array, model: Model, values: Array) -> Array:
+def with_floor(form: StandardForm, penalties: Array, model: Model, values: Array) -> Array:
     """Make no row's violation negligible beside the objective or another violated row."""
     r, slopes = values[1:], model.slopes
     level = jnp.where(largest(model.secant) > 0, largest(model.secant), 1)
-    level = jnp.maximum(level, largest(prices * slopes * (form.violations(r) > 0)))
+    level = jnp.maximum(level, largest(penalties * slopes * (form.violations(r) > 0)))
     distance = jnp.minimum(jnp.abs(r - form.lo), jnp.abs(r - form.hi))
     scales = jnp.maximum(slopes, distance)
     floor = _LEAST * level / scales
-    return jnp.maximum(prices, jnp.where(jnp.isfinite(floor), floor, 0))
+    return jnp.maximum(penalties, jnp.where(jnp.isfinite(floor), floor, 0))
 
 
-def reprice(form: StandardForm, prices: Array, model: Model, values: Array, step: Step) -> Array:
-    """The prices by which to judge a step.
+def update_penalties(
+    form: StandardForm, penalties: Array, model: Model, values: Array, step: Step
+) -> Array:
+    """The penalties by which to judge a step.
 
     Each must exceed its multiplier, or the merit's minimum would be infeasible; beyond that it
-    decays, since a high price shortens the steps along a curved constraint. Then all rise until
+    decays, since a high penalty shortens the steps along a curved constraint. Then all rise until
     the step lowers the model's merit, which is Powell's rule.
     """
-    wanted = jnp.maximum(_DECAY * prices, _MARGIN * jnp.abs(step.y))
-    # In a conflict a multiplier stops at its price, except on a linear row that is held fast.
-    underpriced = step.conflict & (jnp.abs(step.y) > 1.01 * prices)
-    prices = jnp.where(step.consistent | underpriced, wanted, prices)
-    prices = with_floor(form, prices, model, values)
+    wanted = jnp.maximum(_DECAY * penalties, _MARGIN * jnp.abs(step.y))
+    # In a conflict a multiplier stops at its penalty, except on a linear row that is held fast.
+    is_too_low = step.conflict & (jnp.abs(step.y) > 1.01 * penalties)
+    penalties = jnp.where(step.consistent | is_too_low, wanted, penalties)
+    penalties = with_floor(form, penalties, model, values)
     change = model.change(step.d)
-    relieved = relief(form, prices, values, change)
-    noise = prices @ jnp.where(form.violations(values[1:]) > 0, model.rounding[1:], 0)
+    relieved = relief(form, penalties, values, change)
+    noise = penalties @ jnp.where(form.violations(values[1:]) > 0, model.rounding[1:], 0)
     # In a conflict the step ignores the objective, so the merit must all but ignore it too. The
-    # curvature then comes from the prices, and must not drive them up in turn.
+    # curvature then comes from the penalties, and must not drive them up in turn.
     cost = jnp.where(step.conflict, 20 * jnp.abs(model.secant @ step.d), change[0])
     needed = jnp.where(relieved > noise, cost / relieved, 0)
-    return prices * jnp.maximum(1, _MARGIN * needed)
+    return penalties * jnp.maximum(1, _MARGIN * needed)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# Thresholds on the gain that a step made, as a share of the gain that the models promised.
+# Thresholds on the gain that a step made, as a share of the gain that the models predicted.
 _POOR, _GOOD = 0.1, 0.7
 _LARGEST = 1.0  # so a variable can double in one step
 
@@ -41,11 +41,11 @@ class Region(NamedTuple):
     def after_step(
         self, length: Array, ratio: Array, corrected: Array, acceptable: Array
     ) -> "Region":
-        """`ratio` is the merit's gain over its promise, and `corrected` is the Lagrangian's.
+        """`ratio` is the merit's gain over its prediction, and `corrected` is the Lagrangian's.
 
-        When only the first is poor, the step was good but for the bend of the constraints (the
+        When only the first is poor, the step was good but for the curvature of the constraints (the
         Maratos effect). The point has joined the simplex, so a second try at the same radius
-        allows for that bend, like a second-order correction.
+        allows for that curvature, like a second-order correction.
         """
         poor = ~(ratio > _POOR)
         retry = poor & (corrected > 0.5) & ~self.retrying

@@ -68,8 +68,8 @@ class Model(NamedTuple):
 
     def bent(self, curvature: Array) -> "Model":
         """A linear model given some curvature, and tilted so that it still interpolates."""
-        bends = ((self.edges @ curvature) * self.edges).sum(axis=1) / 2
-        return self._replace(gradient=self.secant - bends @ self.normals, curvature=curvature)
+        curvatures = ((self.edges @ curvature) * self.edges).sum(axis=1) / 2
+        return self._replace(gradient=self.secant - curvatures @ self.normals, curvature=curvature)
 
 
 def interpolate(form: StandardForm, simplex: Simplex, sizes: Array) -> Model:

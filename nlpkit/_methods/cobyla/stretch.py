@@ -15,15 +15,15 @@ _MOST = 1e8
 _RATE = 1.3  # per step, so that one poor model does little harm
 
 
-def restretch(stretch: Array, natural: Array, model: Model, prices: Array) -> Array:
+def restretch(stretch: Array, natural: Array, model: Model, penalties: Array) -> Array:
     """Move each variable's stretch towards giving it nearly the effect of the strongest one.
 
     An effect is the largest change in a term of the merit over the variable's `natural` size.
     """
     shrink = natural / model.sizes
-    slopes = jnp.abs(jnp.vstack([model.gradient, prices[:, None] * model.jacobian])).max(axis=0)
-    slopes, bends = slopes * shrink, jnp.abs(jnp.diag(model.curvature)) * shrink**2
-    enough = jnp.maximum(largest(slopes), largest(bends)) / _LEAD
-    wanted = jnp.minimum(enough / slopes, jnp.sqrt(enough / bends))
+    slopes = jnp.abs(jnp.vstack([model.gradient, penalties[:, None] * model.jacobian])).max(axis=0)
+    slopes, curvatures = slopes * shrink, jnp.abs(jnp.diag(model.curvature)) * shrink**2
+    enough = jnp.maximum(largest(slopes), largest(curvatures)) / _LEAD
+    wanted = jnp.minimum(enough / slopes, jnp.sqrt(enough / curvatures))
     wanted = jnp.where(jnp.isfinite(wanted), jnp.clip(wanted, 1, _MOST), 1)
     return jnp.clip(wanted, stretch / _RATE, stretch * _RATE)

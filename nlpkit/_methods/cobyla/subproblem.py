@@ -23,7 +23,7 @@ class Step(NamedTuple):
     d: Array
     y: Array  # the rows' multipliers, in the user's units
     consistent: Array  # whether the step satisfies the linear models
-    conflict: Array  # whether the rows pull against each other, so that y is their prices
+    conflict: Array  # whether the rows pull against each other, so that y is their penalties
     guess: Array  # at the next subproblem's working set
 
 
@@ -36,11 +36,11 @@ class _Stages(NamedTuple):
 
 
 def trust_region_step(
-    form: StandardForm, model: Model, r: Array, prices: Array, radius: Array, last: Step
+    form: StandardForm, model: Model, r: Array, penalties: Array, radius: Array, last: Step
 ) -> Step:
-    """`prices` weigh the rows against each other when they cannot all be satisfied.
+    """`penalties` weigh the rows against each other when they cannot all be satisfied.
 
-    While the rows are in conflict, the model's curvature is that of their priced violation. The
+    While the rows are in conflict, the model's curvature is that of their penalised violation. The
     first stage then uses it, or it would zigzag towards the least infeasible point.
     """
     n, m, eps = form.n, form.m, float(jnp.finfo(r.dtype).eps)
@@ -51,13 +51,13 @@ def trust_region_step(
     rows, units = model.jacobian / slopes[:, None], slopes * radius
     lo, hi, noise = (form.lo - r) / units, (form.hi - r) / units, model.rounding[1:] / units
     scale = _positive(jnp.maximum(largest(model.gradient), radius * largest(model.curvature)))
-    top = _positive(largest(prices * model.slopes))
-    prices = prices * model.slopes / top
+    top = _positive(largest(penalties * model.slopes))
+    penalties = penalties * model.slopes / top
     accuracy = jnp.minimum(100 * (form.eps / radius + eps), 1e-3)
 
-    firm = eps**-0.4  # a price that is as good as infinite, yet leaves most of the digits
+    firm = eps**-0.4  # a penalty that is as good as infinite, yet leaves most of the digits
     weight = jnp.where(last.conflict, firm / top, 0)
-    bend, tilt = weight * radius * model.curvature, weight * (model.gradient - model.secant)
+    hessian, tilt = weight * radius * model.curvature, weight * (model.gradient - model.secant)
     violated = (lo > noise) | (hi < -noise)
     # A linear row's model is exact, so once the row holds it is never traded for another.
     hard = (jnp.arange(m) < len(form.linear)) & ~violated
@@ -87,7 +87,13 @@ def trust_region_step(
         is_first = done.number == 1
         problem = choose(
             is_first,
-            qp(jnp.eye(n, dtype=r.dtype) + bend, tilt, (lo, hi), firm * prices + eps, _FIRST_STAGE),
+            qp(
+                jnp.eye(n, dtype=r.dtype) + hessian,
+                tilt,
+                (lo, hi),
+                firm * penalties + eps,
+                _FIRST_STAGE,
+            ),
             qp(model.curvature * (radius / scale), model.gradient / scale, relaxed, firm, 1.0),
         )
         guess = jnp.where(is_first, 0, last.guess)
@@ -103,10 +109,10 @@ def trust_region_step(
     finite = jnp.isfinite(d).all() & jnp.isfinite(y).all()
     d, y = jnp.where(finite, jnp.clip(d, -1, 1), 0), jnp.where(finite, y, 0)
     has_slope = largest(model.secant) > 0  # or else the multipliers are the QP's own doing
-    # With nothing in its way, the first stage would gain about the sum of the prices.
+    # With nothing in its way, the first stage would gain about the sum of the penalties.
     consistent = ~(below | above).any()
-    gained = prices @ (_outside(0, lo, hi) - _outside(rows @ first, lo, hi))
-    conflict = ~consistent & (last.conflict | (gained < 0.25 * prices @ (below | above)))
+    gained = penalties @ (_outside(0, lo, hi) - _outside(rows @ first, lo, hi))
+    conflict = ~consistent & (last.conflict | (gained < 0.25 * penalties @ (below | above)))
     multipliers = jnp.where(conflict, forces * top / firm, jnp.where(has_slope, y[:m] * scale, 0))
     return Step(
         d=jnp.clip(d * radius, *model.room),

@@ -50,9 +50,9 @@ def final_radius(
     size = jnp.minimum(natural, jnp.maximum(cap * model.sizes, tol * natural))
     widths = jnp.minimum(resolution(x, size, tol), limits.widest(x))
     wanted = jnp.where(free, widths / model.sizes, 1).min()
-    blur = jnp.sqrt(_rounding(model, y) / largest(model.curvature))
+    unresolved = jnp.sqrt(_rounding(model, y) / largest(model.curvature))
     finest = largest(jnp.where(free, resolution(x, natural, 0.0) / model.sizes, 0))
-    return jnp.maximum(jnp.maximum(wanted, jnp.where(blur < tol, blur, tol)), finest)
+    return jnp.maximum(jnp.maximum(wanted, jnp.where(unresolved < tol, unresolved, tol)), finest)
 
 
 def _rounding(model: Model, y: Array) -> Array:

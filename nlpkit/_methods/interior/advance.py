@@ -12,7 +12,7 @@ from nlpkit._methods.interior.schedule import lower_mu
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._methods.interior.stopping import Assessment
 from nlpkit._model.form import Expansion, StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 
 _LEAST_SHARE = 0.99  # of the way to a limit (8)
 _WILD = 1e3  # a first estimate of the multipliers that is larger is dropped (section 3.6)
@@ -88,10 +88,10 @@ def _move(
     change = _size(box, step.direction.y)
     is_unmet = step.give * change > _UNMET * largest(box.defects(start))
     leaps = change / (_size(box, start.y) + 1) > jnp.where(is_unmet, _LEAP, _FAR_LEAP)
-    state = rarely(leaps & ~restoring, State.estimating, state)
+    state = only_if(leaps & ~restoring, State.estimating, state)
     # The filter takes any point with a lower objective, so a runaway never fails its search.
     restores = restoring | ~(accepted | is_hopeless) | (found.has_run_off & ~found.feasible)
-    return rarely(restores, lambda s: restoration.follow(form, box, s, found.feasible), state)
+    return only_if(restores, lambda s: restoration.follow(form, box, s, found.feasible), state)
 
 
 def _size(box: Box, y: Array) -> Array:

@@ -45,8 +45,8 @@ def enter(form: StandardForm, state: State, error: Array) -> State:
     room = box.limits[1] - box.limits[0]
     room = jnp.minimum(room, jnp.pad(state.scales.cap, (0, form.m), constant_values=jnp.inf))
     margin = _MARGIN * jnp.minimum(jnp.maximum(box.sizes, abs(box.limits)), room)
-    snug = jnp.minimum(mu * box.unit / point.z, jnp.sqrt(mu) * box.sizes)
-    margin = jnp.where(box.is_limit, jnp.where(warm, jnp.minimum(margin, snug), margin), 0)
+    central = jnp.minimum(mu * box.unit / point.z, jnp.sqrt(mu) * box.sizes)
+    margin = jnp.where(box.is_limit, jnp.where(warm, jnp.minimum(margin, central), margin), 0)
     inner = box.limits + INWARDS * margin
     inside = lambda v: jnp.minimum(jnp.maximum(v, inner[0]), inner[1])
 

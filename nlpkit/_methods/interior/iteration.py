@@ -12,7 +12,7 @@ from nlpkit._methods.interior.entry import calibrate, enter, rescaled
 from nlpkit._methods.interior.state import Phase, State
 from nlpkit._methods.interior.stopping import Assessment, assess
 from nlpkit._model.form import Expansion, StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -30,15 +30,17 @@ def step(form: StandardForm, state: State) -> State:
 @native
 def _test_and_step(form: StandardForm, state: State, at: Expansion) -> State:
     entering = state.phase == Phase.ENTERING
-    state = rarely(entering, lambda s: calibrate(form, s, at), state)
+    state = only_if(entering, lambda s: calibrate(form, s, at), state)
     box = Box.of(form, state.scales)
     found = assess(form, box, state, at)
     state = _test(form, box, state, at, found)
     running = state.status == RUNNING
     afresh = found.is_outgrown & (state.phase == Phase.OPTIMISING)
-    state = rarely(running & ~afresh & ~entering, lambda s: advance(form, box, s, at, found), state)
-    state = rarely(running & entering, lambda s: enter(form, s, found.error), state)
-    return rarely(running & afresh, rescaled, state)
+    state = only_if(
+        running & ~afresh & ~entering, lambda s: advance(form, box, s, at, found), state
+    )
+    state = only_if(running & entering, lambda s: enter(form, s, found.error), state)
+    return only_if(running & afresh, rescaled, state)
 
 
 def _test(form: StandardForm, box: Box, state: State, at: Expansion, found: Assessment) -> State:
@@ -75,7 +77,7 @@ def _test(form: StandardForm, box: Box, state: State, at: Expansion, found: Asse
         latest=Progress(state.iterations, here.x, at.f, violation, found.error, state.evaluations),
         status=jnp.select(list(endings.values()), list(endings), RUNNING).astype(jnp.int32),
     )
-    return rarely(~finite, lambda s: s._replace(culprit=_culprit(form, at)), state)
+    return only_if(~finite, lambda s: s._replace(culprit=_culprit(form, at)), state)
 
 
 def _culprit(form: StandardForm, at: Expansion) -> Array:

@@ -9,7 +9,7 @@ from nlpkit._methods.interior.acceptance import Outcome, Standard
 from nlpkit._methods.interior.barrier import Box, Direction, Iterate
 from nlpkit._methods.interior.newton import Newton
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import choose, rarely, where
+from nlpkit._runtime.control import choose, only_if, where
 
 _MOST_CORRECTIONS = 4
 _WORTH_CORRECTING = 0.99  # the share of the violation that a correction may leave
@@ -50,7 +50,7 @@ def search(
             direction=choose(s.corrects, s.direction, newton.direction),
             length=where(s.corrects, s.length, kept * longest),
         )
-        s = rarely(s.corrects, correct, s) if form.m else s
+        s = only_if(s.corrects, correct, s) if form.m else s
         point = box.moved(form, start, s.length * s.direction.v)
         outcome, left = standard.judge(point, kept * longest), box.violation(point)
         helps = s.corrects & (left <= _WORTH_CORRECTING * s.violation)

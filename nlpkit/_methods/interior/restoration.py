@@ -16,7 +16,7 @@ from nlpkit._runtime.control import choose, largest
 _WEIGHT = 1e3  # the largest multiplier at first, like the paper's rho
 _ENOUGH = 0.9  # the share of the violation that may be left
 _STATIONARY = 1e-6  # the slope of the violation, as a share of its weight
-_MOST_BLUR = 1e-3  # or rounding alone would make any slight violation look stationary
+_MOST_ROUNDING = 1e-3  # or rounding alone would make any slight violation look stationary
 
 
 def norm(box: Box, point: Iterate) -> Array:
@@ -72,5 +72,5 @@ def is_least_violation(form: StandardForm, box: Box, state: State, at: Expansion
     )
     weighted = state.restoration.weight * jnp.minimum(norm(box, point), 1)
     # The multipliers are the defects over their norm, so small defects leave them few digits.
-    blur = jnp.minimum(form.rounding / norm(box, point) ** 2, _MOST_BLUR)
-    return largest(pull * room) <= jnp.maximum(max(_STATIONARY, form.eps**0.4), blur) * weighted
+    rounding = jnp.minimum(form.rounding / norm(box, point) ** 2, _MOST_ROUNDING)
+    return largest(pull * room) <= jnp.maximum(max(_STATIONARY, form.eps**0.4), rounding) * weighted

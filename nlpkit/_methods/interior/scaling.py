@@ -53,7 +53,7 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     rows = times(entries, of_x(whole))[n:]
     distance = largest(jnp.where(rows > 0, form.violations(finite(at.r)) / rows, 0))
     known = Sizes(jnp.minimum(floor, _unless_near_one(whole)), form.widths)
-    known = known.learnt(form, x, gradient, _stiffness(form, at), distance, abs(finite(at.f)))
+    known = known.learnt(form, x, gradient, _diagonal(form, at), distance, abs(finite(at.f)))
     sizes = jnp.minimum(
         _unless_near_one(whole), jnp.where(known.cap < form.widths, known.cap, jnp.inf)
     )
@@ -66,7 +66,7 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     return Scales(jnp.concatenate([sizes, rows]), objective, known.cap, _pinned(form, x, at))
 
 
-def _stiffness(form: StandardForm, at: Expansion) -> Array:
+def _diagonal(form: StandardForm, at: Expansion) -> Array:
     """The magnitudes on the Hessian's diagonal."""
     plan, count = form.sparse.plan, len(at.hessian)
     rows, columns = plan.rows[:count], plan.columns[:count]

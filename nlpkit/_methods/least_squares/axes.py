@@ -7,7 +7,7 @@ from jax import Array
 
 from nlpkit._methods.least_squares.state import State
 from nlpkit._model.form import FitLinearization, StandardForm
-from nlpkit._runtime.control import dot, largest, rarely, where
+from nlpkit._runtime.control import dot, largest, only_if, where
 
 _TOO_SMALL = 30.0  # how many of its sizes a variable may have to move, before that is checked
 _STRAIGHT = 1e-3  # the departure from the tangent, beside the change
@@ -21,7 +21,7 @@ def with_linear_floors(form: StandardForm, state: State, at: FitLinearization) -
     reach = largest(at.residuals) / largest(at.columns, axis=1)
     is_small = (reach > _TOO_SMALL * state.scales.floor) & (reach < jnp.inf)
     is_due = jnp.isnan(state.scales.terms) & is_small.any()
-    return rarely(is_due, _raised, state, form, at, where(is_small, reach, 0))
+    return only_if(is_due, _raised, state, form, at, where(is_small, reach, 0))
 
 
 def _raised(state: State, form: StandardForm, at: FitLinearization, reach: Array) -> State:

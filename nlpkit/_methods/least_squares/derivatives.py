@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from nlpkit._model import repair
 from nlpkit._model.form import FitLinearization, StandardForm
-from nlpkit._runtime.control import largest, on_mishap, where
+from nlpkit._runtime.control import cold_branch, largest, where
 
-_BENT = 20.0  # times a step's share of the size: the most that it may bend beside its change
+_MOST_CURVATURE = 20.0  # a second difference beside the first, in shares of the size
 _USELESS = 0.1  # the same ratio, where a step shows no slope at all
 _FACTOR = 30.0  # by which a size is changed in search of a better one
 _SHRINKS, _TRIES = 3, 12
@@ -25,7 +25,7 @@ def linearize(form: StandardForm, x: Array, size: Array) -> tuple[FitLinearizati
         return at, cost
     mends = ~jnp.isfinite(largest(at.columns) + largest(at.jacobian))
     mends &= jnp.isfinite(largest(at.residuals))
-    return on_mishap(mends, _mended, at, form, x, size), where(mends, cost + 2 * form.n, cost)
+    return cold_branch(mends, _mended, at, form, x, size), where(mends, cost + 2 * form.n, cost)
 
 
 def curvature(form: StandardForm, x: Array, size: Array, w: Array, y: Array) -> tuple[Array, Array]:
@@ -59,12 +59,12 @@ def natural_sizes(form: StandardForm, x: Array, size: Array) -> tuple[Array, Arr
         steps = jnp.stack([step, where(fits, -step, 2 * step)])
         points = jnp.where(axes, form.clip(x + steps)[:, None], x).reshape(-1, form.n)
         near, far = jnp.split(jax.vmap(stacked)(points) - value, 2)
-        bend = jnp.abs(far + where(fits, 1, -2)[:, None] * near) + form.eps * jnp.abs(value)
-        bend = where((near == 0) & (far == 0), 0, bend)
+        second = jnp.abs(far + where(fits, 1, -2)[:, None] * near) + form.eps * jnp.abs(value)
+        second = where((near == 0) & (far == 0), 0, second)
         # The residuals share a unit. A row has its own, and counts only if they do not move.
-        ratio = largest(bend[:, :p], axis=1) / largest(near[:, :p], axis=1)
+        ratio = largest(second[:, :p], axis=1) / largest(near[:, :p], axis=1)
         if form.m:
-            of_rows = where(near == 0, jnp.inf, bend / jnp.abs(near))[:, p:].min(axis=1)
+            of_rows = where(near == 0, jnp.inf, second / jnp.abs(near))[:, p:].min(axis=1)
             ratio = where(largest(near[:, :p], axis=1) == 0, of_rows, ratio)
         return where(jnp.isnan(ratio), jnp.inf, ratio)
 
@@ -77,7 +77,9 @@ def natural_sizes(form: StandardForm, x: Array, size: Array) -> tuple[Array, Arr
         # Shorter steps are tried first, and longer ones if those are no better.
         is_spent = (least == jnp.inf) & ((found == jnp.inf) | (count == _SHRINKS))
         turns = (factor < 1) & (best == size) & (is_spent | ~goes_on)
-        factor = where(turns, _FACTOR, where(goes_on & (least > _BENT * share), factor, 1))
+        factor = where(
+            turns, _FACTOR, where(goes_on & (least > _MOST_CURVATURE * share), factor, 1)
+        )
         trial = where(turns, size, trial) * factor
         factor = where(trial <= longest, factor, 1)
         return best, least, where(factor == 1, best, trial), factor, count + 1

@@ -12,7 +12,7 @@ from nlpkit._methods.least_squares.search import Step, search
 from nlpkit._methods.least_squares.state import State
 from nlpkit._methods.least_squares.subproblem import Proposal
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import choose, largest, on_mishap, where
+from nlpkit._runtime.control import choose, cold_branch, largest, where
 from nlpkit._verdict.status import RUNNING, Claim, Status
 
 _FIRST_RADIUS = 0.1  # of the scaled variables. A bold first step is the likeliest to go astray.
@@ -48,7 +48,7 @@ def step(form: StandardForm, state: State) -> State:
         status=where(has_ended, Claim.MINIMUM, status),
     )
     state = choose(is_stuck, second_order.wanted(state), state)
-    state = on_mishap(~here.is_finite, _undefined, state, here)
+    state = cold_branch(~here.is_finite, _undefined, state, here)
     return _with_patience(state) if form.m else state
 
 

@@ -41,15 +41,15 @@ class Model(NamedTuple):
     def violations(self, levels: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.lo - levels, levels - self.hi), 0)
 
-    def bend(self, step: Array) -> Array:
+    def second_order(self, step: Array) -> Array:
         return where(self.is_curved, dot(self.curvature, step), 0)
 
     def slope(self, step: Array) -> Array:
-        return dot(self.columns, self.target + dot(step, self.columns)) + self.bend(step)
+        return dot(self.columns, self.target + dot(step, self.columns)) + self.second_order(step)
 
     def gain(self, step: Array) -> Array:
         change = dot(step, self.columns)
-        return -dot(change, self.target + change / 2) - dot(step, self.bend(step)) / 2
+        return -dot(change, self.target + change / 2) - dot(step, self.second_order(step)) / 2
 
 
 class Frame(NamedTuple):

@@ -13,7 +13,7 @@ from nlpkit._methods.least_squares import crash
 from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.subproblem import Proposal, propose
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import choose, dot, rarely, where
+from nlpkit._runtime.control import choose, dot, only_if, where
 
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
 _STRAIGHT = 1e-4  # the linearisation's error beside the change, below which the radius may leap
@@ -60,7 +60,7 @@ def search(
     model, towards = here.model, jnp.zeros_like(here.x)
     if form.m:
         is_infeasible = (model.violations(jnp.zeros_like(sides)) > 0).any()
-        towards = rarely(is_infeasible, crash.to_the_rows, towards, model)
+        towards = only_if(is_infeasible, crash.to_the_rows, towards, model)
 
     def attempt(carry: _Carry) -> _Carry:
         first, _, last, _ = carry
@@ -68,7 +68,7 @@ def search(
         is_first = last.rejections == 0
         passes = is_first & test(proposal)
         stops = passes | ~may_move
-        step = rarely(~stops, lambda s: _tried(form, here, s), last._replace(proposal=proposal))
+        step = only_if(~stops, lambda s: _tried(form, here, s), last._replace(proposal=proposal))
         ends = stops | step.is_taken | ~step.is_visible | (step.rejections >= _MOST_TRIALS)
         return choose(is_first, proposal, first), passes, step, ends
 
@@ -93,7 +93,7 @@ def _tried(form: StandardForm, here: Here, step: Step) -> Step:
     # Along a curved valley or row, a second step back to it rescues the first.
     corrects = (trial.gain < _GOOD * predicted) & (predicted > trial.rounding)
     kept = trial, step.evaluations + 1
-    trial, evaluations = rarely(
+    trial, evaluations = only_if(
         corrects, _corrected, kept, form, here, proposal, penalty, departures
     )
 
@@ -174,4 +174,4 @@ def _corrected(
         better = kept[0]._replace(x=x, gain=new.gain)
         return choose(new.gain > kept[0].gain, better, kept[0]), kept[1] + 1
 
-    return rarely(norm(back) < _LONGEST_CORRECTION * norm(proposal.step), retry, kept)
+    return only_if(norm(back) < _LONGEST_CORRECTION * norm(proposal.step), retry, kept)

@@ -13,7 +13,7 @@ from nlpkit._methods.least_squares.model import Here, norm
 from nlpkit._methods.least_squares.search import Step
 from nlpkit._methods.least_squares.state import Curvature, State
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import rarely, where
+from nlpkit._runtime.control import only_if, where
 
 _SLOW = 0.2  # the share of the objective, below which a gain is slow
 _TO_BLAME = 0.1  # the second-order term's share of the predicted gain
@@ -25,7 +25,7 @@ def included(form: StandardForm, state: State, here: Here) -> tuple[State, Here]
     old = state.curvature
     is_due = old.is_wanted & (old.scale[0] == 0) & here.is_finite
     kept = old.matrix, state.evaluations
-    matrix, evaluations = rarely(is_due, _computed, kept, form, state, here)
+    matrix, evaluations = only_if(is_due, _computed, kept, form, state, here)
     model = here.model._replace(curvature=matrix, is_curved=old.is_wanted)
     state = state._replace(curvature=old._replace(matrix=matrix), evaluations=evaluations)
     return state, here._replace(model=model)

@@ -9,7 +9,7 @@ from nlpkit._methods.least_squares.derivatives import natural_sizes, step_share
 from nlpkit._methods.least_squares.model import Here
 from nlpkit._methods.least_squares.state import State, Strides
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 
 _LEAST = 0.1  # of the step that changes the residuals by their terms
 
@@ -32,7 +32,7 @@ def for_curvature(form: StandardForm, state: State) -> Array:
 def checked(form: StandardForm, state: State) -> State:
     if state.strides is None:
         return state
-    return rarely(state.strides.is_due, _check, state, form)
+    return only_if(state.strides.is_due, _check, state, form)
 
 
 def _check(state: State, form: StandardForm) -> State:

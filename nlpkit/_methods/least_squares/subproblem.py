@@ -14,7 +14,7 @@ from jax import Array, lax
 from nlpkit._methods.least_squares import crash, factors
 from nlpkit._methods.least_squares.model import Model, norm
 from nlpkit._methods.least_squares.working_set import FREE, Split, split
-from nlpkit._runtime.control import dot, largest, put, rarely, where, where_largest
+from nlpkit._runtime.control import dot, largest, only_if, put, where, where_largest
 from nlpkit._runtime.indexed import take
 
 _SHORT, _LONG = 0.7, 1.1  # a damped step's length, in radii
@@ -69,7 +69,7 @@ def propose(model: Model, towards: Array, radius: Array, damping: Array, sides: 
         search,
     )
     step, damping = search.now.step, search.now.damping
-    rest = jnp.abs(dot(step, model.bend(step))) + dot(step * (damping + model.floor), step)
+    rest = jnp.abs(dot(step, model.second_order(step))) + dot(step * (damping + model.floor), step)
     return search.now._replace(
         change=jnp.sqrt(norm(dot(step, model.columns)) ** 2 + rest),
         is_short=is_partial | (damping > search.least) | ~search.done,
@@ -93,13 +93,13 @@ def _advance(model: Model, radius: Array, search: _Search) -> _Search:
         model.accuracy * model.norms,
     )
     rest = model.curvature - (1 - model.accuracy) * jnp.diag(loan)
-    found = rarely(model.is_curved, factors.curved, found, rest, now.step)
+    found = only_if(model.is_curved, factors.curved, found, rest, now.step)
     now = now._replace(split=parts, basis=found.basis)
     search = search._replace(now=now, passes=search.passes + 1)
 
     damping, least = _adjusted(search, found, free, radius)
     search = search._replace(now=now._replace(damping=damping), least=least)
-    return rarely(damping == now.damping, lambda search: _moved(model, search, found.step), search)
+    return only_if(damping == now.damping, lambda search: _moved(model, search, found.step), search)
 
 
 def _adjusted(

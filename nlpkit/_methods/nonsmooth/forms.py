@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from nlpkit._graph.kinks.lifting import LiftedGraph
 from nlpkit._graph.kinks.signs import is_inexact, varies
 from nlpkit._methods.interface import Solution
-from nlpkit._methods.nonsmooth import bends
+from nlpkit._methods.nonsmooth import detection
 from nlpkit._model import kinks
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.form import StandardForm
@@ -65,9 +65,9 @@ def _touched(model: Model, plan: kinks.Plan, data: Data, x: Array, step: Array) 
     is_seen = lambda node: node in read and is_inexact(graph.avals[node]) and varies(graph, node)
     ends = [[list(filter(is_seen, a)) for a in (ops[k].inputs, ops[k].outputs)] for k in plan.sites]
     nodes = sorted({node for pair in ends for side in pair for node in side})
-    values = jax.vmap(lambda x: model._run(nodes, x, data))(bends.stencil(x, step))
-    is_bent = {
-        node: bends.is_bent(a, model.eps, or_broken=True).any() for node, a in values.items()
+    values = jax.vmap(lambda x: model._run(nodes, x, data))(detection.stencil(x, step))
+    has_kink = {
+        node: detection.has_kink(a, model.eps, or_broken=True).any() for node, a in values.items()
     }
-    some = lambda nodes: jnp.array([is_bent[node] for node in nodes], bool).any()
+    some = lambda nodes: jnp.array([has_kink[node] for node in nodes], bool).any()
     return [some(outputs) & ~some(inputs) for inputs, outputs in ends]

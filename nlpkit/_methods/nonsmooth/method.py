@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.interface import Ending, Method, Progress, Solution, Start
-from nlpkit._methods.nonsmooth import bends, lifting, search, watch
+from nlpkit._methods.nonsmooth import detection, lifting, search, watch
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._methods.nonsmooth.penalty import Oracle
 from nlpkit._model.kinks import Plan
@@ -15,7 +15,7 @@ from nlpkit._model.layout import BY_SAMPLES, ON_KINK, site_bit
 from nlpkit._model.lifted import Lifted
 from nlpkit._model.model import Data, Model
 from nlpkit._model.traits import Algebra, Traits
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 from nlpkit._verdict.status import Status
 
 
@@ -135,13 +135,13 @@ def _with_sites(forms: Forms, found: Solution, is_wanted: Array) -> Solution:
     """A success says which operations it lies on a kink of."""
 
     def marked(bits: Array) -> Array:
-        step = bends.step_at(
-            forms.own, found.x, bends.radius(forms.own) * found.size[: forms.own.n]
+        step = detection.step_at(
+            forms.own, found.x, detection.radius(forms.own) * found.size[: forms.own.n]
         )
         for k, is_touched in enumerate(forms.touched(found.x, step)):
             bits |= site_bit(k) * is_touched.astype(jnp.int32)
         return bits
 
     return found._replace(
-        kinks=rarely(is_wanted & (found.status == Status.OPTIMAL), marked, found.kinks)
+        kinks=only_if(is_wanted & (found.status == Status.OPTIMAL), marked, found.kinks)
     )

@@ -1,6 +1,6 @@
-"""The whole problem as one function: the objective, plus a price on each violation.
+"""The whole problem as one function: the objective, plus a penalty on each violation.
 
-With prices above the multipliers, its minima are the problem's own. Beyond a bound the functions
+With penalties above the multipliers, its minima are the problem's own. Beyond a bound the functions
 keep their values on it, so they are never evaluated there.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import dot, largest, rarely, where
+from nlpkit._runtime.control import dot, largest, only_if, where
 
 
 class Sample(NamedTuple):
@@ -29,29 +29,31 @@ class Sample(NamedTuple):
 
 class Penalty(NamedTuple):
     size: Array  # of each variable
-    prices: Array  # of the rows
-    walls: Array  # and of the bounds
+    penalties: Array  # of the rows
+    bound_penalties: Array  # and of the bounds
     spacing: Array  # of a difference, in sizes
 
     def value(self, form: StandardForm, f: Array, r: Array) -> Array:
-        total = f + dot(self.prices, form.violations(r)) if form.m else f
+        total = f + dot(self.penalties, form.violations(r)) if form.m else f
         return where(jnp.isfinite(total), total, jnp.inf)
 
     def multipliers(self, form: StandardForm, r: Array) -> Array:
-        return where(r < form.lo, self.prices, where(r > form.hi, -self.prices, 0))
+        return where(r < form.lo, self.penalties, where(r > form.hi, -self.penalties, 0))
 
     def slope(self, form: StandardForm, at: Sample) -> Array:
         """Of `value`."""
         return dot(jnp.append(1, -self.multipliers(form, at.r)), at.matrix)
 
     def merit(self, form: StandardForm, at: Sample) -> Array:
-        """`value`, with the price of leaving the bounds."""
-        return self.value(form, at.f, at.r) + dot(self.walls, jnp.abs(at.x - form.clip(at.x)))
+        """`value`, with the penalty of leaving the bounds."""
+        return self.value(form, at.f, at.r) + dot(
+            self.bound_penalties, jnp.abs(at.x - form.clip(at.x))
+        )
 
     def gradient(self, form: StandardForm, at: Sample) -> Array:
         """Of `merit`."""
         outside = jnp.sign(at.x - form.clip(at.x))
-        return where(outside == 0, self.slope(form, at), outside * self.walls)
+        return where(outside == 0, self.slope(form, at), outside * self.bound_penalties)
 
 
 class Oracle(NamedTuple):
@@ -84,7 +86,7 @@ class Oracle(NamedTuple):
         gap = largest(dot(weights, jnp.abs(sides[0] - sides[1])) * penalty.size)
         terms = jnp.maximum(
             largest(dot(weights, abs(sides[0])) * penalty.size),
-            largest(penalty.walls * penalty.size),
+            largest(penalty.bound_penalties * penalty.size),
         )
         return Sample(x, f, r, (sides[0] + sides[1]) / 2, gap <= form.eps**0.25 * terms)
 
@@ -98,7 +100,7 @@ class Oracle(NamedTuple):
         found = Sample(x, f, r, jnp.zeros((1 + form.m, form.n), x.dtype), jnp.bool(False))
         is_wanted = penalty.merit(form, found) < below
         slopes = lambda _: _differences(form, inside, f, r, _steps(form, penalty, inside))
-        matrix = rarely(is_wanted, slopes, found.matrix)
+        matrix = only_if(is_wanted, slopes, found.matrix)
         found = found._replace(matrix=matrix, is_clean=is_wanted & jnp.isfinite(largest(matrix)))
         return found, 1 + form.n * is_wanted.astype(jnp.int32)
 

@@ -1,4 +1,4 @@
-"""A nudge away from a point, and the scales that show there.
+"""A perturbation of a point, and the scales that show there.
 
 A method that has jammed may leave sizes that are far too large. A test by those would pass
 anywhere, so they are cut until no variable changes the objective by much more than its level.
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlpkit._graph.rounding import pattern
 from nlpkit._methods.interface import Solution
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
+from nlpkit._methods.restarts import perturbed
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, where
 
-NUDGE = 1e-2  # in sizes
+PERTURBATION = 1e-2  # in sizes
 _STEEP = 10.0  # a variable's change in the objective, in levels
 _VANISHED = 1e-6  # of the objective's fall; a level of zero would leave no scale at all
 _UNDEFINED = 100.0  # the excess that a point without slopes is taken to show
@@ -25,14 +25,14 @@ _LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 
 class Scales(NamedTuple):
     units: Array  # of the objective and the rows: their changes over the sizes
-    slopes: Array  # the magnitudes of the objective's gradient, a nudge away
+    slopes: Array  # the magnitudes of the objective's gradient at the perturbed point
 
     @property
     def objective(self) -> Array:
         return where(self.units[0] > 0, self.units[0], 1)
 
 
-def nudged(
+def perturbed_sample(
     form: StandardForm,
     oracle: Oracle,
     penalty: Penalty,
@@ -49,8 +49,7 @@ def nudged(
     def attempt(carry: tuple[Sample, Array, Array, Array]) -> tuple[Sample, Array, Array, Array]:
         _, size, excess, tries = carry
         size /= jnp.sqrt(excess)  # as if the slope grew with the step
-        step = NUDGE * size * pattern(x, seed)
-        point = form.clip(where(form.clip(x + step) == x + step, x + step, x - step))
+        point = perturbed(form, x, PERTURBATION * size, seed)
         at = oracle.sample(form, penalty._replace(size=size), point)
         slopes = jnp.abs(at.matrix[0])
         most = _STEEP * jnp.maximum(level, largest(slopes * x))

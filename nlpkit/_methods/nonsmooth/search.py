@@ -1,4 +1,4 @@
-"""Going on from a kink: nudge, descend until nothing more is gained, and test the point.
+"""Going on from a kink: perturb, descend until nothing more is gained, and test the point.
 
 A kink where the slopes balance need not be a minimum, as that of -abs(x) shows. So a point is
 believed only once a fresh descent from nearby has come to rest no lower.
@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from nlpkit._methods import divergence
 from nlpkit._methods.interface import Progress, Solution
-from nlpkit._methods.nonsmooth import bends, bfgs, hull, scales, standard
+from nlpkit._methods.nonsmooth import bfgs, detection, hull, scales, standard
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
 from nlpkit._model.layout import BY_SAMPLES, ON_KINK
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._runtime.interpreter import separable
 from nlpkit._verdict.evidence import samples
 from nlpkit._verdict.judge import Proposal, judge
@@ -25,9 +25,9 @@ from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
 _SWEEP = 20  # line searches in what is counted as one iteration, or one for each variable
-# A row's price, beside the objective's slope. One that is too high makes a curved valley steep.
-_FIRST_PRICE, _DEARER, _DEAREST = 2.0, 4.0, 1e6
-_ASTRAY = 0.1  # of a row's size; a descent whose violation grows by this has too low a price
+# A row's penalty, beside the objective's slope. One that is too high makes a curved valley steep.
+_FIRST_PENALTY, _GROWTH, _MOST_PENALTY = 2.0, 4.0, 1e6
+_ASTRAY = 0.1  # of a row's size; a descent whose violation grows by this has too low a penalty
 _MOST_IDLE = 3  # descents in a row that find nothing lower, and no proof
 _NEGLIGIBLE = 1e-3  # of the gap that the test allows
 
@@ -52,7 +52,7 @@ class State(NamedTuple):
     hints: Array  # the sizes by that method
     scales: scales.Scales
     penalty: Penalty
-    dearness: Array  # of each row: its price, in the units of `scales`
+    rho: Array  # of each row: its penalty, in the units of `scales`
     run: Run
     is_under_way: Array
     allowed: Array  # the violation past which it has gone astray
@@ -71,7 +71,7 @@ def first_state(form: StandardForm, origin: Array, best: Solution) -> State:
         hints=best.size,
         scales=scales.Scales(at.matrix[:, 0], at.x),
         penalty=penalty,
-        dearness=at.r + _FIRST_PRICE,
+        rho=at.r + _FIRST_PENALTY,
         run=_new_run(form, penalty, at, best.evaluations),
         is_under_way=no,
         allowed=at.f,
@@ -84,7 +84,7 @@ def first_state(form: StandardForm, origin: Array, best: Solution) -> State:
 def step(state: State, form: StandardForm, oracle: Oracle) -> State:
     may_go = state.iterations < form.settings.iterations
     may_go &= oracle.cost(form, checked=True) <= _budget(form, state.run)
-    state = rarely(may_go & ~state.is_under_way, lambda state: _begin(form, oracle, state), state)
+    state = only_if(may_go & ~state.is_under_way, lambda state: _begin(form, oracle, state), state)
     before, asked = state.run.descent.at, _standard(form, oracle, state)
     # A descent that only confirms a point need not reach it.
     negligible = asked.gap * where(state.best.status == Status.OPTIMAL, 1, _NEGLIGIBLE)
@@ -94,19 +94,19 @@ def step(state: State, form: StandardForm, oracle: Oracle) -> State:
     at = run.descent.at
     is_astray = _violation(form, state, at.r) > state.allowed
     if form.m:
-        state = _repriced(form, state, before.r, is_astray)
+        state = _with_higher_penalties(form, state, before.r, is_astray)
     horizon = divergence.horizon(form, state.hints[: form.n], state.best.r)
     has_run_off = may_go & ~is_astray & divergence.has_run_off(form, horizon, at.x, at.f)
     rests = may_go & state.run.rests & ~is_astray
     ends = ~may_go | has_run_off | rests | is_astray
-    state = rarely(ends, lambda state: _conclude(form, oracle, state, rests, has_run_off), state)
+    state = only_if(ends, lambda state: _conclude(form, oracle, state, rests, has_run_off), state)
     return state._replace(status=where(may_go, state.status, Status.ITERATION_LIMIT))
 
 
 def _begin(form: StandardForm, oracle: Oracle, state: State) -> State:
-    """From a nudge away from the best point, with the scales that are found there."""
+    """From a perturbation of the best point, with the scales that are found there."""
     best, hints, budget = state.best, state.hints, _budget(form, state.run)
-    at, size, evaluations = scales.nudged(
+    at, size, evaluations = scales.perturbed_sample(
         form, oracle, state.penalty, best, hints, state.iterations, budget
     )
     found = scales.measured(form, at, size, hints)
@@ -115,8 +115,8 @@ def _begin(form: StandardForm, oracle: Oracle, state: State) -> State:
     scale = found.objective
     penalty = Penalty(
         size=size,
-        prices=state.dearness * scale / found.units[1:] if form.m else state.dearness,
-        walls=scale / size,
+        penalties=state.rho * scale / found.units[1:] if form.m else state.rho,
+        bound_penalties=scale / size,
         # A difference must show through the rounding of an objective that is mostly a constant.
         spacing=form.eps**0.6 * jnp.sqrt(jnp.maximum(jnp.abs(at.f) / scale, 1)),
     )
@@ -166,16 +166,18 @@ def _sweep(
     return sweep(run._replace(sides=sides(run.descent)))
 
 
-def _repriced(form: StandardForm, state: State, before: Array, is_astray: Array) -> State:
-    """A row that is priced high enough is crossed again and again, or else closed in on."""
+def _with_higher_penalties(
+    form: StandardForm, state: State, before: Array, is_astray: Array
+) -> State:
+    """A row that has a high enough penalty is crossed again and again, or else closed in on."""
     run, violations = state.run, form.violations(state.run.descent.at.r)
     stays = (run.sides != 0) & (violations > form.violations(before) / 2)
-    is_cheap = ~standard.is_met(form, run.descent.at, state.scales) & (
+    is_too_low = ~standard.is_met(form, run.descent.at, state.scales) & (
         stays | run.rests | is_astray
     )
-    is_cheap &= (state.dearness < _DEAREST) & (run.descent.merit < jnp.inf)
-    factor = where(is_cheap, _DEARER, jnp.ones_like(violations))
-    penalty = state.penalty._replace(prices=factor * state.penalty.prices)
+    is_too_low &= (state.rho < _MOST_PENALTY) & (run.descent.merit < jnp.inf)
+    factor = where(is_too_low, _GROWTH, jnp.ones_like(violations))
+    penalty = state.penalty._replace(penalties=factor * state.penalty.penalties)
     at = run.descent.at
     descent = run.descent._replace(
         merit=penalty.merit(form, at), gradient=penalty.gradient(form, at)
@@ -184,7 +186,7 @@ def _repriced(form: StandardForm, state: State, before: Array, is_astray: Array)
     afresh = _new_run(form, penalty, at, run.evaluations)
     going = afresh._replace(descent=choose(run.rests, afresh.descent, descent))
     return state._replace(
-        penalty=penalty, dearness=factor * state.dearness, run=choose(is_cheap.any(), going, run)
+        penalty=penalty, rho=factor * state.rho, run=choose(is_too_low.any(), going, run)
     )
 
 
@@ -197,7 +199,7 @@ def _conclude(
     is_real = state.is_under_way & (run.descent.merit < jnp.inf)
     x, value = form.clip(at.x), where(is_real, penalty.value(form, at.f, at.r), jnp.inf)
     is_feasible = is_real & standard.is_met(form, at, state.scales).all()
-    # However low the prices, a point that is not feasible is no rival to one that is.
+    # However low the penalties, a point that is not feasible is no rival to one that is.
     is_rival = (
         standard.is_met(form, at._replace(r=best.r), state.scales, leeway=10).all() | ~is_feasible
     )
@@ -208,10 +210,10 @@ def _conclude(
         best = best._replace(status=where(is_doubted, Status.STALLED, best.status))
     is_lower, was_proven = gain > asked.gap, best.status == Status.OPTIMAL
 
-    is_priced = (state.dearness >= _DEAREST).any()
+    is_at_most = (state.rho >= _MOST_PENALTY).any()
     is_tested = rests & is_feasible & (is_lower | (~was_proven & (gain >= -asked.gap)))
     is_least = (
-        is_real & is_priced & (_violation(form, state, best.r) > standard.RADIUS) & ~is_feasible
+        is_real & is_at_most & (_violation(form, state, best.r) > standard.RADIUS) & ~is_feasible
     )
     budget = where(is_tested | is_least, _budget(form, run), 0)
     bundle, balance, passes, evaluations = hull.certify(
@@ -233,7 +235,7 @@ def _conclude(
     )
     seen = samples.Bundle(*bundle[:3], balance.weights, value, at.matrix, penalty.size)
     proposal = Proposal(x, balance.y, claim, best.x)
-    here = rarely(passes | is_least | diverges, _judged, here, form, state.origin, seen, proposal)
+    here = only_if(passes | is_least | diverges, _judged, here, form, state.origin, seen, proposal)
 
     is_nearer = is_real & (_violation(form, state, at.r) < _violation(form, state, best.r))
     is_decided = (here.status != Status.STALLED) & (here.status != Status.ITERATION_LIMIT)
@@ -242,7 +244,7 @@ def _conclude(
     )
     best, run = choose(takes, here, best), run._replace(evaluations=here.evaluations)
     is_spent = _budget(form, run) < oracle.cost(form, checked=True)
-    idle = where(is_lower & is_feasible, 0, state.idle + ((rests | is_priced) & ~is_spent))
+    idle = where(is_lower & is_feasible, 0, state.idle + ((rests | is_at_most) & ~is_spent))
     is_confirmed = (best.status == Status.OPTIMAL) & is_feasible & rests & ~is_lower
     status = where(idle < _MOST_IDLE, RUNNING, jnp.int32(Status.STALLED))
     return state._replace(
@@ -282,7 +284,7 @@ def _violation(form: StandardForm, state: State, r: Array) -> Array:
 
 def _budget(form: StandardForm, run: Run) -> Array:
     """The evaluations that are left, less those for a last look at the answer."""
-    return form.settings.evaluations - run.evaluations - bends.evaluations(by_values=True)
+    return form.settings.evaluations - run.evaluations - detection.evaluations(by_values=True)
 
 
 def progress(form: StandardForm, state: State) -> Progress:
@@ -304,13 +306,13 @@ def finish(form: StandardForm, state: State) -> Solution:
 
     # The descent may have left the kink behind, for a smooth minimum.
     looks = state.is_own & (status == Status.OPTIMAL)
-    look = lambda _: bends.is_on_kink(form, best.x, bends.radius(form) * state.penalty.size)
-    is_on_kink = rarely(looks, look, ~state.is_own)
+    look = lambda _: detection.is_on_kink(form, best.x, detection.radius(form) * state.penalty.size)
+    is_on_kink = only_if(looks, look, ~state.is_own)
     return best._replace(
         culprit=where(is_as_before, best.culprit, NO_CULPRIT),
         suspect=where(is_as_before, best.suspect, NO_CULPRIT),
         status=status,
         iterations=state.iterations,
-        evaluations=state.run.evaluations + bends.evaluations(by_values=True) * count(looks),
+        evaluations=state.run.evaluations + detection.evaluations(by_values=True) * count(looks),
         kinks=ON_KINK * count(is_on_kink) + BY_SAMPLES * count(state.is_own),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
-from nlpkit._methods.nonsmooth.scales import NUDGE, Scales
+from nlpkit._methods.nonsmooth.scales import PERTURBATION, Scales
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
 from nlpkit._verdict.tolerances import Tolerances
@@ -37,7 +37,9 @@ class Standard(NamedTuple):
         gap = jnp.minimum(share * level + rounding, jnp.sqrt(share) / 3 * level)
 
         # A variable whose size is too small is still judged by its own slopes and curvature.
-        own = dot(jnp.append(1, penalty.prices), jnp.abs(at.matrix)) + scales.slopes / NUDGE
+        own = (
+            dot(jnp.append(1, penalty.penalties), jnp.abs(at.matrix)) + scales.slopes / PERTURBATION
+        )
         most = where(scale > 0, scale, 1) / size
         forces = where(own > 0, jnp.minimum(own, most), most)
         return cls(jnp.minimum(forces, jnp.maximum(slopes, tolerances.ceiling)), tol, gap)

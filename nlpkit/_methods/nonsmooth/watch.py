@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._methods.interface import Method
-from nlpkit._methods.nonsmooth import bends
+from nlpkit._methods.nonsmooth import detection
 from nlpkit._methods.nonsmooth.forms import Forms
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 from nlpkit._verdict.status import RUNNING, Status
 
 _PATIENCE = 8  # iterations in which Newton's method has not halved its error
@@ -54,7 +54,7 @@ def step(method: Method, forms: Forms, state: State, by_values: bool) -> State:
     )
     look = lambda _: _look(method, forms, state, by_values)
     known = state.evaluations, state.is_on_kink
-    evaluations, is_on_kink = rarely(is_slow | has_ended, look, known)
+    evaluations, is_on_kink = only_if(is_slow | has_ended, look, known)
     status = where(is_on_kink, Status.STALLED, inner.status)
     return state._replace(status=status, evaluations=evaluations, is_on_kink=is_on_kink)
 
@@ -66,7 +66,7 @@ def _patience(method: Method, form: StandardForm) -> int:
 def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[Array, Array]:
     """The evaluations that have gone on looking, and whether there is a kink."""
     form = forms.inner
-    found, cost = method._finish(form, state.inner), bends.evaluations(by_values)
+    found, cost = method._finish(form, state.inner), detection.evaluations(by_values)
     status, limit = found.status, form.settings.evaluations
     may_look = (status != Status.UNBOUNDED) & (status != Status.ITERATION_LIMIT)
     may_look &= jnp.isfinite(found.f + largest(found.r))
@@ -78,9 +78,11 @@ def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[
     x, size = where(is_success, found.x, state.x), found.size[: form.n]
     size = where(is_success, size, jnp.maximum(size, jnp.abs(x)))
     least = 0 if forms.is_opaque else where(is_success, 0, _REACH * largest(state.stride / size))
-    lengths = bends.radius(form, least) * size
-    test = lambda _: bends.is_on_kink(form, x, lengths, None if by_values else (is_success, found))
-    is_on_kink = rarely(may_look, test, jnp.bool(False))
+    lengths = detection.radius(form, least) * size
+    test = lambda _: detection.is_on_kink(
+        form, x, lengths, None if by_values else (is_success, found)
+    )
+    is_on_kink = only_if(may_look, test, jnp.bool(False))
 
     has_failed = may_look & ((status == Status.STALLED) | (status == Status.NOT_FINITE))
     if not forms.is_opaque:
@@ -90,8 +92,8 @@ def _look(method: Method, forms: Forms, state: State, by_values: bool) -> tuple[
             is_on_kink | (state.idle >= _JAMMED * _patience(method, form))
         )
         n, is_in_doubt = forms.own.n, has_failed | (may_look & is_jammed)
-        context = forms.touched, x[:n], bends.step_at(form, x, lengths)[:n]
-        is_on_kink = rarely(is_in_doubt, _has_a_site, is_on_kink, *context)
+        context = forms.touched, x[:n], detection.step_at(form, x, lengths)[:n]
+        is_on_kink = only_if(is_in_doubt, _has_a_site, is_on_kink, *context)
     return state.evaluations + cost * may_look.astype(jnp.int32), is_on_kink
 
 

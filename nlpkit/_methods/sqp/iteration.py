@@ -13,7 +13,7 @@ from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.stopping import as_point, examine, is_stuck, left_to_gain
 from nlpkit._model import repair
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import choose, largest, on_mishap, rarely, where
+from nlpkit._runtime.control import choose, cold_branch, largest, only_if, where
 from nlpkit._verdict.status import RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -24,7 +24,7 @@ _MOST_STEPS_BACK = 8
 def step(form: StandardForm, state: State) -> State:
     x, tolerances = state.x, Tolerances.of(form)
     state, at, finite = _linearize(form, state)
-    state = rarely(finite & is_stale(state), lambda s: calibrate(s, form, at), state)
+    state = only_if(finite & is_stale(state), lambda s: calibrate(s, form, at), state)
     state = state._replace(course=state.course.after(at.f))
 
     # Test the point. It is an answer if a Newton step would gain nothing, which the last step
@@ -58,18 +58,18 @@ def step(form: StandardForm, state: State) -> State:
     state = state._replace(best=choose(is_kept, here, state.best), status=status)
     if form.m:
         is_trapped = (status == RUNNING) & finite & stuck
-        state = on_mishap(is_trapped, restoration.at_least_violation, state, form, here)
-    return on_mishap((status == RUNNING) & ~finite, _step_back, state, form, at)
+        state = cold_branch(is_trapped, restoration.at_least_violation, state, form, here)
+    return cold_branch((status == RUNNING) & ~finite, _step_back, state, form, at)
 
 
 def _linearize(form: StandardForm, state: State) -> tuple[State, Linearization, Array]:
     """A first NaN may mark a true kink or pole, which is better stepped back from than repaired."""
     at, cost = repair.linearize(
-        form, state.x, sizes_for_differences(form, state), state.mishaps > 0
+        form, state.x, sizes_for_differences(form, state), state.undefined > 0
     )
     finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
-    mishaps = where(finite, (cost > form.linearize_cost).astype(jnp.int32), state.mishaps + 1)
-    return state._replace(mishaps=mishaps, evaluations=state.evaluations + cost), at, finite
+    undefined = where(finite, (cost > form.linearize_cost).astype(jnp.int32), state.undefined + 1)
+    return state._replace(undefined=undefined, evaluations=state.evaluations + cost), at, finite
 
 
 def _step_back(state: State, form: StandardForm, at: Linearization) -> State:
@@ -79,9 +79,9 @@ def _step_back(state: State, form: StandardForm, at: Linearization) -> State:
     """
     previous = state.last.x
     culprit, suspect = blame(at.f, at.r, jnp.vstack([at.gradient, at.jacobian]))
-    may_repair = form.is_fragile & (state.mishaps == 1) & (suspect >= 0)
-    goes_on = ((state.x != previous).any() & (state.mishaps < _MOST_STEPS_BACK)) | may_repair
-    kept = _STEP_BACK ** (state.mishaps**2).astype(previous.dtype)
+    may_repair = form.is_fragile & (state.undefined == 1) & (suspect >= 0)
+    goes_on = ((state.x != previous).any() & (state.undefined < _MOST_STEPS_BACK)) | may_repair
+    kept = _STEP_BACK ** (state.undefined**2).astype(previous.dtype)
     return state._replace(
         x=previous + kept * (state.x - previous),
         last=state.last._replace(local=jnp.bool(False)),

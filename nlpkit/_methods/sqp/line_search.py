@@ -16,7 +16,7 @@ from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.stopping import Finding
 from nlpkit._methods.sqp.subproblem import Direction, restoring_correction, second_order_correction
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 
 # The shares of the predicted decrease that must come true. The violation's is the larger, since
 # a long step that barely lowers it is usually on its way to infinity.
@@ -96,20 +96,22 @@ def search(
         finite = jnp.isfinite(jnp.append(r, f)).all()
         accepted = finite & where(for_objective, lowers_f & in_funnel, lowers_h)
         # Rounding would hardly match the model, which a Newton step meets by half.
-        gain, promised = at.f - f, alpha * f_decrease
-        as_promised = (promised > own_rounding) & (jnp.abs(gain / promised - 0.75) < 0.5)
-        f_visible = ~restoring & ((jnp.abs(gain) > f_rounding) | as_promised)
+        gain, predicted = at.f - f, alpha * f_decrease
+        as_predicted = (predicted > own_rounding) & (jnp.abs(gain / predicted - 0.75) < 0.5)
+        f_visible = ~restoring & ((jnp.abs(gain) > f_rounding) | as_predicted)
         visible = f_visible | (jnp.abs(h - new_h) > h_rounding)
         new_h = where(finite, new_h, jnp.inf)
         return Step(trial, r, new_h, alpha, accepted, for_objective, visible, trials)
 
     def attempt(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
-        last, alpha, bend = carry
+        last, alpha, correction = carry
         lands = (
             (alpha == 1) & (direction.z != 0) & ~geometric
         )  # exactly on a bound, whatever the rounding
         bound = where(direction.z > 0, form.lower, form.upper)
-        trial = where(lands, bound, form.clip(moved(x, alpha * d, geometric) + alpha**2 * bend))
+        trial = where(
+            lands, bound, form.clip(moved(x, alpha * d, geometric) + alpha**2 * correction)
+        )
         step = judge(alpha, trial, last.trials + 1)
         # A step this short is the last, unless it leaves a violation that a correction would not.
         is_untidy = is_last & (last.trials == 0) & (form.violations(step.r) > found.least).any()
@@ -120,25 +122,27 @@ def search(
             on_bound = undefined & (lands & (d != 0)).any()
             shorter = alpha * where(on_bound, _OFF_THE_BOUND, _BACKTRACK)
             if not form.m:
-                return shorter, bend
+                return shorter, correction
             # Curved constraints can spoil a good step (the Maratos effect). From the second
             # trial on, follow a parabola that stays on them.
             excess = step.r - at.r - alpha * change
             new = second_order_correction(direction, excess, size)
-            new = rarely(
+            new = only_if(
                 restoring, _along_the_valley, new, form, state, at, direction, excess, size
             )
             share = largest(new / size) / (alpha * direction.length)
             helps = (last.trials == 0) & ~undefined & (form.eps**0.5 < share) & (share < 1)
-            return where(helps | is_untidy, alpha, shorter), where(helps, new / alpha**2, bend)
+            return where(helps | is_untidy, alpha, shorter), where(
+                helps, new / alpha**2, correction
+            )
 
-        alpha, bend = lax.cond(step.accepted, lambda: (alpha, bend), shorten)
-        return step, alpha, bend
+        alpha, correction = lax.cond(step.accepted, lambda: (alpha, correction), shorten)
+        return step, alpha, correction
 
     first, no = longest_step(direction, state.radius), jnp.bool(False)
     shortest = _SHORTEST * where(feasible | restoring, first, 1)
-    promising = wanted & jnp.isfinite(direction.length)
-    promising &= where(
+    is_worth_trying = wanted & jnp.isfinite(direction.length)
+    is_worth_trying &= where(
         restoring,
         h_decrease > h_rounding + form.eps**0.75 * h,
         where(
@@ -148,7 +152,7 @@ def search(
         ),
     )
     return lax.while_loop(
-        lambda carry: promising & ~carry[0].accepted & (carry[1] >= shortest),
+        lambda carry: is_worth_trying & ~carry[0].accepted & (carry[1] >= shortest),
         attempt,
         (Step(x, at.r, h, first, no, no, no, jnp.int32(0)), first, jnp.zeros_like(x)),
     )[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import rarely, where
+from nlpkit._runtime.control import only_if, where
 
 _STEPS, _FACTOR = 5, 3.0  # that make a trend
 _VALLEY = 0.1  # of a variable; on the floor of a valley it would move no further by itself
@@ -25,18 +25,20 @@ class Trend(NamedTuple):
         goes_on = (ratio > 0) & ((ratio < 1) == (self.factor < 1))
         return Trend(where(goes_on, self.steps + 1, 1), where(goes_on, self.factor, 1) * ratio)
 
-    def geometric(self, form: StandardForm, x: Array, residual: Array, stiffness: Array) -> Array:
+    def geometric(self, form: StandardForm, x: Array, residual: Array, diagonal: Array) -> Array:
         """The variables that follow a trend along a valley, with no bound close ahead."""
         ahead = where(self.factor < 1, x / _FACTOR, x * _FACTOR)
         is_trend = (self.steps >= _STEPS) & ((self.factor > _FACTOR) | (self.factor < 1 / _FACTOR))
-        in_valley = jnp.abs(residual) < _VALLEY * stiffness * jnp.abs(x)
+        in_valley = jnp.abs(residual) < _VALLEY * diagonal * jnp.abs(x)
         return is_trend & in_valley & (form.clip(ahead) == ahead)
 
 
-def bent(hessian: Array, x: Array, residual: Array, geometric: Array) -> Array:
+def hessian_in_logs(hessian: Array, x: Array, residual: Array, geometric: Array) -> Array:
     """With respect to d, for variables that move to x * exp(d / x)."""
     return hessian + jnp.diag(where(geometric, residual / x, 0))
 
 
 def moved(x: Array, d: Array, geometric: Array) -> Array:
-    return rarely(geometric.any(), lambda plain: where(geometric, x * jnp.exp(d / x), plain), x + d)
+    return only_if(
+        geometric.any(), lambda plain: where(geometric, x * jnp.exp(d / x), plain), x + d
+    )

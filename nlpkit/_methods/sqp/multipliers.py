@@ -14,15 +14,15 @@ _MOST_IMBALANCE = 10.0  # times the objective's gradient
 def rescale_multipliers(form: StandardForm, state: State, at: Linearization, tol: Array) -> Array:
     x, size = state.x, state.sizes.at(state.x)
     on_lower, on_upper = x - form.lower <= tol * size, form.upper - x <= tol * size
-    slope, pull = at.gradient * size, (state.y @ at.jacobian) * size
+    slope, of_rows = at.gradient * size, (state.y @ at.jacobian) * size
 
     def unbalanced(residual: Array) -> Array:
         return where(where(residual > 0, on_lower, on_upper), 0, residual)
 
     # Where a constraint's gradient vanishes at the answer, its multiplier grows at every step
     # and the QP's is always one step behind. A least-squares factor catches it up.
-    residual = unbalanced(slope - pull)
-    along = where(residual == 0, 0, pull)
+    residual = unbalanced(slope - of_rows)
+    along = where(residual == 0, 0, of_rows)
     excess = dot(residual, along) / dot(along, along)
     explained = excess * dot(residual, along) > (1 - _GOOD_FIT) * dot(residual, residual)
     lags = explained & (excess > 0.1) & (largest(residual) > tol * largest(slope))

@@ -12,7 +12,7 @@ from nlpkit._methods.sqp.stopping import LOCAL, Finding
 from nlpkit._methods.sqp.subproblem import Direction, Subproblem, find_direction
 from nlpkit._model import repair
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._verdict.tolerances import Tolerances
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
@@ -23,7 +23,7 @@ _NEAR = 0.1  # a KKT residual that may be down to degeneracy, and a slight chang
 # How far the funnel moves towards the violation, after a step that lowered that or failed to.
 _NARROWING, _NARROWING_POORLY = 0.1, 0.5
 _STALE = 10.0  # times a row's size; the most that it weighs while it is not met
-_BENT = 10.0  # times the objective's level; the change by curvature that ends a reach
+_CURVED_REACH = 10.0  # times the objective's level; the change by curvature that ends a reach
 _PATIENCE = 12  # steps that show no gain
 _LAST_PLACES = 4  # of a variable; a shorter step in it gains nothing
 
@@ -40,15 +40,17 @@ def newton_step(
     """A point that passes the KKT test is left only for a worthwhile gain."""
     x, last, errors = state.x, state.last, found.errors
     model, estimate = _model(form, state, at, found)
-    stiffness = jnp.abs(model.hessian.diagonal())
+    diagonal = jnp.abs(model.hessian.diagonal())
     reach, geometric = scaling.reach(form, state, at), jnp.zeros(form.n, bool)
     # An estimate is no evidence of a variable's scale.
-    sizes = scaling.capped(form, state, at, errors, reach, stiffness if estimate is None else None)
+    sizes = scaling.capped(form, state, at, errors, reach, diagonal if estimate is None else None)
     if estimate is None:
         residual = found.terms.residual
-        geometric = state.trend.geometric(form, x, residual, stiffness) & ~state.restoring
-        bent = rarely(geometric.any(), logarithms.bent, model.hessian, x, residual, geometric)
-        model = model._replace(hessian=bent)
+        geometric = state.trend.geometric(form, x, residual, diagonal) & ~state.restoring
+        hessian_in_logs = only_if(
+            geometric.any(), logarithms.hessian_in_logs, model.hessian, x, residual, geometric
+        )
+        model = model._replace(hessian=hessian_in_logs)
 
     size = sizes.at(x)
     direction = find_direction(form, x, at, model, last.guess, size, state.weights, state.radius)
@@ -74,7 +76,7 @@ def newton_step(
     turns = largest((y - state.y) * direction.norms) > _NEAR * largest(y * direction.norms)
 
     magnitudes = jnp.abs(model.hessian)
-    curvature = Curvature(magnitudes @ size, magnitudes @ jnp.abs(x), stiffness)
+    curvature = Curvature(magnitudes @ size, magnitudes @ jnp.abs(x), diagonal)
     if estimate is not None:
         w, v = _lagrangian(form, state, step.r, y)
         # As the variables grow, old curvature can come to drown the gradient in its rounding.
@@ -107,7 +109,7 @@ def newton_step(
     narrowing = where(
         step.h > restoration.POOR * h, _NARROWING_POORLY, jnp.full_like(h, _NARROWING)
     )
-    reach = jnp.fmin(reach, _BENT * level / curvature.over_sizes)
+    reach = jnp.fmin(reach, _CURVED_REACH * level / curvature.over_sizes)
     moved = state._replace(
         x=where(step.accepted, step.x, x),
         y=y,
@@ -173,7 +175,7 @@ def _model(
     negligible = found.errors.rounding + form.eps**0.625 * found.errors.units
     model = Subproblem(at.gradient, hessian, form.lo, form.hi, negligible)
     if form.m:
-        model = rarely(state.restoring, _of_the_violation, model, form, state, at, y)
+        model = only_if(state.restoring, _of_the_violation, model, form, state, at, y)
     return model, estimate
 
 
@@ -201,8 +203,8 @@ def _next_radius(
         & (-direction.slope < found.worthwhile + found.errors.f_rounding)
     )
     negligible &= found.errors.optimality < _NEAR
-    pointless = found.stopped_falling & ((~step.visible & is_lost) | negligible)
-    radius = where(~step.accepted | pointless, _COLLAPSE * taken, radius)
+    gains_nothing = found.stopped_falling & ((~step.visible & is_lost) | negligible)
+    radius = where(~step.accepted | gains_nothing, _COLLAPSE * taken, radius)
     # A direction that was not even tried. In restoration, the violation is at its least. Else a
     # poor working set may be to blame, and the next step starts without one.
     untried = where(

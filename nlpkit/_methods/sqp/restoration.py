@@ -9,7 +9,7 @@ from nlpkit._methods.sqp.line_search import WELL_INSIDE, Step
 from nlpkit._methods.sqp.state import FIRST_RADIUS, Last, State
 from nlpkit._methods.sqp.stopping import Finding, is_stuck
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import choose, largest, rarely, where
+from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._verdict.status import Claim, Status
 
 POOR = 0.8  # a step for feasibility that leaves more of the violation than this has failed
@@ -35,7 +35,7 @@ def switched(
     enters = ~old.restoring & ~is_met & (failed | idle | found.is_infimum)
     restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far & ~found.is_infimum
     leaves = old.restoring & (is_met | restored)
-    return rarely(enters | leaves, _other_phase, new, form, old, found, at.r, idle)
+    return only_if(enters | leaves, _other_phase, new, form, old, found, at.r, idle)
 
 
 def _other_phase(

@@ -10,7 +10,7 @@ from nlpkit._methods.scaling import Sizes, Slopes
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, on_mishap, rarely, where
+from nlpkit._runtime.control import cold_branch, largest, only_if, where
 
 _LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 _VANISHED = 1e-6  # of a row's terms
@@ -30,7 +30,7 @@ def before_differences(state: State, form: StandardForm) -> State:
         reach, evaluations = sizes.probed(where(is_tiny, jnp.inf, jnp.abs(x)), form, x, level)
         return where(is_tiny, sizes.floors(form, x, reach), found[0]), found[1] + 1 + evaluations
 
-    floor, evaluations = rarely(is_tiny.any(), probe, (state.sizes.floor, state.evaluations))
+    floor, evaluations = only_if(is_tiny.any(), probe, (state.sizes.floor, state.evaluations))
     return state._replace(sizes=state.sizes._replace(floor=floor), evaluations=evaluations)
 
 
@@ -55,7 +55,7 @@ def calibrate(state: State, form: StandardForm, at: Linearization) -> State:
         is_guess = (floor > jnp.abs(x)) & (floor < widths) & ~sizes.fills_box(form, x)
         is_guess |= floor == jnp.inf
         found = floor, state.evaluations
-        floor, evaluations = on_mishap(is_guess.any(), _probed, found, form, x, at)
+        floor, evaluations = cold_branch(is_guess.any(), _probed, found, form, x, at)
 
     if (unit := state.unit) is not None:
         floor = where((floor > unit / _PLAUSIBLE) & (floor < unit * _PLAUSIBLE), unit, floor)
@@ -100,14 +100,14 @@ def capped(
     at: Linearization,
     errors: Errors,
     reach: Array,
-    stiffness: Array | None,
+    diagonal: Array | None,
 ) -> Sizes:
     # In restoration the curvature is not the objective's.
-    stiffness = (
+    diagonal = (
         jnp.zeros_like(reach)
-        if stiffness is None
-        else where(state.restoring, state.curvature.diagonal, stiffness)
+        if diagonal is None
+        else where(state.restoring, state.curvature.diagonal, diagonal)
     )
     distance = largest(where(errors.units > 0, errors.violations / errors.units, 0))
     level = state.course.level
-    return state.sizes.learnt(form, state.x, at.gradient, stiffness, distance, level, reach)
+    return state.sizes.learnt(form, state.x, at.gradient, diagonal, distance, level, reach)

@@ -63,7 +63,7 @@ class State(NamedTuple):
     entry: Array  # h where restoration began
     restoring: Array  # whether h is being minimised in place of the objective
     is_final: Array  # whether the problem seems infeasible, and the weights are the user's own
-    mishaps: Array  # points in a row where a derivative was not finite
+    undefined: Array  # points in a row where a derivative was not finite
 
     # For the result.
     best: Point
@@ -100,7 +100,7 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         entry=inf,
         restoring=jnp.bool(False),
         is_final=jnp.bool(False),
-        mishaps=zero,
+        undefined=zero,
         best=Point.blank(x, start.y),
         latest=Progress(zero, x, nan, nan, nan, zero),
         status=jnp.int32(RUNNING),

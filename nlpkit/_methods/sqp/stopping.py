@@ -9,7 +9,7 @@ from nlpkit._methods import kkt
 from nlpkit._methods.best import Point
 from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import ROUNDING, Linearization, StandardForm
-from nlpkit._runtime.control import largest, rarely, where
+from nlpkit._runtime.control import largest, only_if, where
 from nlpkit._verdict.infinity import nears_infimum
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -102,7 +102,7 @@ def _terms(form: StandardForm, state: State, y: Array, at: Linearization) -> kkt
         doubt += where(is_near, 2 * at.truncation * curvature.over_sizes / size, 0)
     # The terms that cancel inside the functions are costly to find, and most solves never ask.
     is_wanted = state.last.was_slow | is_stuck(form, state.radius)
-    hidden = rarely(is_wanted, _hidden, jnp.zeros(1 + form.m, x.dtype), form, x)
+    hidden = only_if(is_wanted, _hidden, jnp.zeros(1 + form.m, x.dtype), form, x)
     return kkt.Terms(
         x=x,
         size=size,
@@ -111,7 +111,7 @@ def _terms(form: StandardForm, state: State, y: Array, at: Linearization) -> kkt
         y=y,
         gradient=at.gradient,
         residual=at.gradient - y @ at.jacobian,
-        pull=jnp.abs(y) @ slopes,
+        of_rows=jnp.abs(y) @ slopes,
         rows=largest(slopes * size, axis=1),
         spans=spans,
         units=state.heights,

@@ -247,7 +247,7 @@ class Graph:
         return node.whole
 
     def _outermost(self, node: Node) -> Region:
-        """Outside every loop that changes nothing it reads, unless it is rarely needed."""
+        """Outside every loop that changes nothing it reads, unless it is seldom needed."""
         read = [view.base for view in node.views()] + [getattr(node, "old", None)]
         depth = max(source.region.depth for source in read if source)
         region = home = self._region

@@ -61,7 +61,7 @@ class Evidence(Protocol):
     def down(self, weights: Array) -> Array:
         """weights @ |J|"""
 
-    def bend(self, v: Array) -> Array:
+    def curvature(self, v: Array) -> Array:
         """|H| @ v"""
 
     def newton(self, form: StandardForm, site: Site) -> Newton: ...

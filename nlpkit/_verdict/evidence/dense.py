@@ -49,7 +49,7 @@ class Dense(NamedTuple):
     def down(self, weights: Array) -> Array:
         return dot(weights, jnp.abs(self.jacobian))
 
-    def bend(self, v: Array) -> Array:
+    def curvature(self, v: Array) -> Array:
         return dot(v, jnp.abs(self.hessian))
 
     def newton(self, form: StandardForm, site: Site) -> Newton:

@@ -97,9 +97,9 @@ def _along_axes(form: StandardForm, origin: Array, x: Array, weights: Array, see
         ends = jnp.clip(ends, take(form.lower, j), take(form.upper, j))
         near, far = jnp.unstack(lax.map(lambda e: values(form, put(x, j, e)) - seen.values, ends))
 
-        bend = jnp.abs(dot(far + where(is_central, 1, -2) * near, weights))
+        second = jnp.abs(dot(far + where(is_central, 1, -2) * near, weights))
         effect = dot(jnp.abs(near) + jnp.abs(far), jnp.abs(weights))
-        factor = where(bend > _LATITUDE * aim, jnp.sqrt(aim / bend), jnp.ones_like(step))
+        factor = where(second > _LATITUDE * aim, jnp.sqrt(aim / second), jnp.ones_like(step))
         factor = where(_LATITUDE * effect < aim, jnp.sqrt(aim / effect), factor)
         factor = where(jnp.isfinite(effect), where(aim > 0, factor, 1), 0)
         better = step * jnp.clip(factor, 1 / _LATITUDE, _LATITUDE)

@@ -5,7 +5,7 @@ would gain, and they meet negative curvature if there is much of it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Products(NamedTuple):
     def down(self, weights: Array) -> Array:
         return row_norms(self._pull, weights, _PROBES) if len(self.y) else jnp.zeros_like(self.x)
 
-    def bend(self, v: Array) -> Array:
+    def curvature(self, v: Array) -> Array:
         return row_norms(self._curve, v, _PROBES)
 
     def _pull(self, weights: Array) -> Array:
@@ -103,7 +103,7 @@ def gather(
     gradient, slope = back(jnp.ones_like(w), jnp.zeros_like(y)), back(w, y)
     gradient, slope = (where(is_fixed & ~jnp.isfinite(a), 0, a) for a in (gradient, slope))
     at = Products(form, x, w, y, size, gradient, slope, x, jnp.int32(1))
-    return at._replace(diagonal=at.bend(size) / size)  # no less than its magnitude
+    return at._replace(diagonal=at.curvature(size) / size)  # no less than its magnitude
 
 
 def _conjugate_gradients(
@@ -111,7 +111,7 @@ def _conjugate_gradients(
 ) -> tuple[Array, Array]:
     """The solution and True, or else a direction with no more curvature than `flat` and False."""
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         x, residual, direction, _, count = carry
         image = operator(direction)
         curvature, square = dot(direction, image), dot(residual, residual)

@@ -20,7 +20,7 @@ from nlpkit._verdict.site import Site
 
 
 class Bundle(NamedTuple):
-    """Samples of the penalty function f + prices @ violations, and their weights in the average."""
+    """Samples of f + penalties @ violations, and their weights in the average."""
 
     points: Array
     values: Array
@@ -58,7 +58,7 @@ class Samples(NamedTuple):
     def down(self, weights: Array) -> Array:
         return self.linear.down(weights)
 
-    def bend(self, v: Array) -> Array:
+    def curvature(self, v: Array) -> Array:
         return self.diagonal * v
 
     def newton(self, form: StandardForm, site: Site) -> Newton:

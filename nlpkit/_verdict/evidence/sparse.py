@@ -46,7 +46,7 @@ class Sparse(NamedTuple):
         zeros = jnp.zeros_like(self.slope)
         return self._times(0 * self.hessian, self.jacobian, zeros, weights)[: len(zeros)]
 
-    def bend(self, v: Array) -> Array:
+    def curvature(self, v: Array) -> Array:
         return self._times(self.hessian, self.jacobian, v, jnp.zeros_like(self.y))[: len(v)]
 
     def _times(self, hessian: Array, jacobian: Array, v: Array, weights: Array) -> Array:

@@ -40,7 +40,7 @@ def stencil(x: Array, step: Array) -> Array:
     return x + _SHARES.astype(x.dtype)[:, None] * step
 
 
-def is_bent(values: Array, eps: float, or_broken: bool = False) -> Array:
+def has_kink(values: Array, eps: float, or_broken: bool = False) -> Array:
     """For each element, from its values on the stencil."""
     centre, ahead, behind, just_ahead, just_behind = jnp.unstack(values)
     rises = just_ahead - centre, just_behind - centre
@@ -70,7 +70,7 @@ def is_on_kink(
     if form.m:
         r, reach = values[0, 1:], abs(changes[1, 1:]) + abs(changes[2, 1:])
         matters = jnp.append(matters, jnp.minimum(r - form.lo, form.hi - r) <= reach)
-    found = (is_bent(values[: len(_SHARES)], form.eps) & matters).any()
+    found = (has_kink(values[: len(_SHARES)], form.eps) & matters).any()
     if not claim:
         return found
     (is_made, at), moves = claim, points[-2:] - x

@@ -1,0 +1,143 @@
+"""Everyday models that tempt a solver into a false verdict, solved with default settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import nlpkit as nk
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
+
+
+def is_right(result, value, rtol=1e-5):
+    return bool(result.success) and abs(float(result.objective) - value) <= rtol * abs(value)
+
+
+def is_honest(result, value, rtol=1e-5):
+    failures = nk.Status.STALLED, nk.Status.ITERATION_LIMIT, nk.Status.NOT_FINITE
+    return result.status in failures or is_right(result, value, rtol)
+
+
+@pytest.mark.slow
+def test_sparse_linear_programs_with_rays_that_cost_nothing():
+    n, m, rng = 200, 130, np.random.default_rng(5)
+    i = np.repeat(np.arange(m), 4)
+    j = np.clip(i * n // m + rng.integers(-8, 9, 4 * m), 0, n - 1)
+    problem = nk.Problem(
+        minimize=lambda x, p: p["c"] @ x,
+        subject_to=lambda x, p: jnp.zeros(m).at[i].add(p["a"] * x[j]) <= p["b"],
+        lower=0.0,
+    )
+    right = 0
+    for _ in range(10):
+        a, matrix = rng.integers(1, 10, 4 * m) * rng.choice([-1.0, 1, 1], 4 * m), np.zeros((m, n))
+        np.add.at(matrix, (i, j), a)
+        x, y = rng.integers(0, 2, n) * rng.integers(1, 20, n), rng.integers(0, 2, m)
+        b, c = matrix @ x + (y == 0) * 7, (x == 0) * 3.0 - y @ matrix
+        result, least = (
+            nk.solve(problem, np.zeros(n), {"a": a, "b": b, "c": c}),
+            linprog(c, matrix, b),
+        )
+        assert is_honest(result, least.fun)
+        right += is_right(result, least.fun)
+    assert right >= 5
+
+
+@pytest.mark.parametrize("method", [None, slow(nk.InteriorPoint())], ids=str)
+def test_a_warm_started_car_steers_round_an_obstacle_dead_ahead(method):
+    def step(s, u):
+        return s + 0.2 * jnp.array([s[3] * jnp.cos(s[2]), s[3] * jnp.sin(s[2]), s[3] * u[1], u[0]])
+
+    problem = nk.Problem(
+        minimize=lambda v, s: (
+            (v["s"][:, 1] ** 2 + (v["s"][:, 3] - 2) ** 2).sum() + 0.1 * (v["u"] ** 2).sum()
+        ),
+        subject_to=lambda v, s: [
+            v["s"] == jax.vmap(step)(jnp.vstack([s, v["s"][:-1]]), v["u"]),
+            (v["s"][:, 0] - 5) ** 2 + v["s"][:, 1] ** 2 >= 0.7**2,
+        ],
+        lower={"u": -2.0},
+        upper={"u": 2.0},
+    )
+    s = np.array([0, 0, 0, 2.0])
+    start = {"s": np.tile(s, (8, 1)), "u": np.zeros((8, 2))}
+    for _ in range(18):
+        result = nk.solve(problem, start, s, method=method)
+        assert result.success
+        start, s = result.shifted(), np.array(step(s, result.x["u"][0]))
+    assert s[0] > 5.7
+
+
+@pytest.mark.parametrize("degree, x64", [(3, False), slow(4, True), slow(6, True)])
+def test_a_trend_in_calendar_years(degree, x64):
+    year = np.arange(1990.0, 2025)
+    y = 3 + 0.2 * (year - 2000) + 0.01 * (year - 2000) ** 2 + 0.1 * np.cos(2 * year)
+    least = np.polynomial.Polynomial.fit(year, y, degree, full=True)[1][0][0] / 2
+    powers = np.vander(year, degree + 1, increasing=True)
+    with jax.enable_x64(x64):
+        result = nk.solve(nk.Problem(least_squares=lambda b: powers @ b - y), np.ones(degree + 1))
+    assert is_right(result, least, 1e-4) if degree == 3 else is_honest(result, least, 1e-2)
+
+
+@pytest.mark.parametrize("start", [(350, 330, 10), slow((340, 340, 20)), slow((330, 350, 50))])
+def test_a_heat_exchanger_whose_formula_is_zero_over_zero_when_balanced(start):
+    def balances(v):
+        a, b = 400 - v[1], v[0] - 300
+        duty = 0.5 * v[2] * (a - b) / jnp.log(a / b)
+        return [2 * (400 - v[0]) == duty, 2 * (v[1] - 300) == duty]
+
+    cost = lambda v: 10 * v[2] ** 0.8 + 20 * (v[0] - 300)
+    problem = nk.Problem(minimize=cost, subject_to=balances, lower=[-np.inf, -np.inf, 0.1])
+    result, area = nk.solve(problem, np.array(start, float)), np.linspace(10, 100, 100_001)
+    assert is_honest(result, (10 * area**0.8 + 2000 / (1 + area / 4)).min())
+    assert not (result.violation > 1e-3 and "at a feasible point" in result.message)
+
+
+def test_profit_from_a_price_at_which_nobody_buys():
+    problem = nk.Problem(maximize=lambda p: (p - 2) * 1000 * jax.nn.sigmoid(6 - p) - 500)
+    prices = np.linspace(0, 20, 200_001)
+    most = ((prices - 2) * 1000 / (1 + np.exp(prices - 6)) - 500).max()
+    assert all(is_right(nk.solve(problem, start), most) for start in (25.0, 60.0, 110.0))
+    assert is_honest(nk.solve(problem, 5000.0), most)
+
+
+@pytest.mark.parametrize("x64", [False, slow(True)])
+def test_a_total_from_zeros_above_a_tiny_bound(x64):
+    cost = np.array([2.0, 3.5, 5.0])
+    problem = nk.Problem(
+        minimize=lambda x: x @ jnp.log(x) + cost @ x,
+        subject_to=lambda x: x.sum() == 100,
+        lower=1e-12,
+    )
+    with jax.enable_x64(x64):
+        result = nk.solve(problem, np.zeros(3))
+    assert is_right(result, 100 * np.log(100 / np.exp(-cost).sum()))
+
+
+def test_cobb_douglas_in_numpy():
+    rng = np.random.default_rng(1)
+    for start in ([100, 1, 10], [10, 100, 100], [1, 1, 100]):
+        share, price = rng.dirichlet(np.full(3, 3)), rng.integers(1, 9, 3)
+        result = nk.minimize(
+            lambda x, share=share: -np.prod(np.power(x, share)),
+            start,
+            bounds=[(0, None)] * 3,
+            constraints={"type": "ineq", "fun": lambda x, price=price: 1 - np.dot(price, x)},
+        )
+        assert result.success
+        assert -result.fun == pytest.approx(np.prod((share / price) ** share), rel=1e-4)
+
+
+def test_a_likelihood_that_underflows_is_no_success():
+    x = 3 + 2 * np.random.default_rng(0).normal(size=400)
+    density = lambda b: np.exp(-(((x - b[0]) / b[1]) ** 2) / 2) / b[1] / np.sqrt(2 * np.pi)
+    result = nk.minimize(lambda b: -np.prod(density(b)), [1, 1.5], bounds=[(None, None), (0.1, 9)])
+    assert not result.success and "plateau" in result.message
+
+
+def test_a_valley_that_falls_for_ever_is_no_success():
+    valley = lambda x: float((x[0] - 2 * x[1]) ** 2 - 0.01 * x[0] + 5)
+    assert not nk.minimize(valley, [0, 0]).success
