@@ -270,17 +270,34 @@ class _Resumable:
     def __init__(self, eqn: Any, loop: walk.While, test: Block, body: Block) -> None:
         self._loop, self._test, self._body = loop, test, body
         self._compiled = host.by_jax(eqn.primitive, eqn.params)
-        self._allowance = PATIENCE * Survey.of([eqn]).to_compile
+        self._eqn, self._patience, self._spent = eqn, PATIENCE * Optimization.PLAIN.value, 0.0
+        self._least = Survey.of([eqn]).to_compile
+
+    @functools.cached_property
+    def _whole(self) -> float:
+        """XLA compiles the deferred branches too, which must be traced to be counted."""
+        with subnormals.as_found():
+            return work.to_compile(_with_deferred([self._eqn]))
+
+    def _has_time(self) -> bool:
+        needed = self._spent + self._body.plan.work
+        return needed < self._patience * self._least or needed < self._patience * self._whole
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
         for_test, for_body, carry = self._loop.split(arguments)
-        while self._allowance > 0 and self._allowance > self._body.plan.work:
+        while self._has_time():
             if not self._test(*for_test, *carry)[0]:
                 return carry
             began = meter.total
             carry = list(self._body(*for_body, *carry))
-            self._allowance -= meter.total - began
+            self._spent += meter.total - began
         return self._compiled(*for_test, *for_body, *carry)
+
+
+def _with_deferred(eqns: Sequence[Any]) -> int:
+    found = list(walk.operations(eqns))
+    branches = (eqn.params["branch"] for eqn in found if eqn.primitive is deferred_p)
+    return len(found) + sum(_with_deferred(branch.closed.eqns) for branch in branches)
 
 
 def _lanes(loop: walk.While, test: Block, body: Block) -> Function:

@@ -98,8 +98,9 @@ def refute(
         least = gap + site.noise + form.rounding * dot(site.forces, jnp.abs(point - x))
         is_promising = fall > found.gain + least
         if form.m:
-            strays = is_promising & ~_is_admissible(form, site, allowed, trial.r)
-            trial = cold_branch(strays, _restored, trial, form, site, at, newton, allowed)
+            needed = found.gain + least
+            strays = is_promising & ~_is_better(form, site, allowed, needed, trial)
+            trial = cold_branch(strays, _restored, trial, form, site, at, newton, allowed, needed)
         gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
         is_better = is_promising & is_admissible & (gain > found.gain + least) & (gain < jnp.inf)
         found = Refutation(
@@ -110,6 +111,7 @@ def refute(
         )
 
         rises = ~(fall >= found.gain - least) | (is_promising & ~is_admissible)
+        rises |= is_promising & (gain < found.gain - least)
         is_far = largest(move / jnp.maximum(site.size, length)) * resolution > 1
         is_blocked = ((point != x + move) | (move == 0)).all()
         level, risen = choose(rises, (search.level, search.step), (search.step, search.risen))
@@ -205,15 +207,30 @@ def _gain(form: StandardForm, site: Site, trial: Trial) -> Array:
     return site.w * (site.f - trial.f) + dot(jnp.abs(site.y), relief)
 
 
+def _is_better(
+    form: StandardForm, site: Site, allowed: Array, needed: Array, trial: Trial
+) -> Array:
+    return _is_admissible(form, site, allowed, trial.r) & (_gain(form, site, trial) > needed)
+
+
 def _restored(
-    trial: Trial, form: StandardForm, site: Site, at: Any, newton: Newton, allowed: Array
+    trial: Trial,
+    form: StandardForm,
+    site: Site,
+    at: Any,
+    newton: Newton,
+    allowed: Array,
+    needed: Array,
 ) -> Trial:
-    """Chord steps back to the rows, with the Jacobian of the point under test."""
+    """Chord steps back to the rows, with the Jacobian of the point under test.
+
+    A tangent leaves an obstacle's rim on the feasible side, so it must be brought back from there.
+    """
 
     def correct(trial: Trial) -> Trial:
         step = at.correction(form, site, newton, trial.x, trial.r)
         return _evaluated(form, trial._replace(x=form.clip(trial.x + where(step == step, step, 0))))
 
     last = jnp.minimum(trial.evaluations + _CORRECTIONS, form.settings.evaluations)
-    is_open = lambda t: (t.evaluations < last) & ~_is_admissible(form, site, allowed, t.r)
+    is_open = lambda t: (t.evaluations < last) & ~_is_better(form, site, allowed, needed, t)
     return lax.while_loop(is_open, correct, trial)

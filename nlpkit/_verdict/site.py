@@ -42,6 +42,16 @@ class Site(NamedTuple):
         nearest = jnp.minimum(jnp.maximum(self.r, form.lo), form.hi)
         return self.r - where(self.y > 0, form.lo, where(self.y < 0, form.hi, nearest))
 
+    def limits(self, form: StandardForm) -> tuple[Array, Array]:
+        """For a step along the rows: those that hold stay as they are, and none gets worse.
+
+        A row holds if its multiplier is larger than its slack, both in units of the sizes.
+        """
+        force = jnp.abs(self.y) * self.units / self.change
+        holds = (force > jnp.abs(self.excess(form)) / self.units + form.eps**0.5) & (self.w > 0)
+        lo, hi = jnp.minimum(form.lo, self.r), jnp.maximum(form.hi, self.r)
+        return where(holds, self.r, lo), where(holds, self.r, hi)
+
     def length(self, form: StandardForm) -> Array:
         """A step that is long for each variable. At zero only the user's unit can say."""
         return jnp.minimum(jnp.maximum(jnp.abs(self.x), 1), form.widths)

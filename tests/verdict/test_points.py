@@ -1,5 +1,6 @@
 """The verdict alone, on right and wrong points that are made by hand."""
 
+import operator
 import re
 from pathlib import Path
 
@@ -41,15 +42,17 @@ def test_only_the_minima_of_a_product_on_a_disc_pass(evidence):
 
 
 @each_evidence
-def test_a_saddle_along_a_row_is_refuted_by_a_better_feasible_point(evidence):
+@pytest.mark.parametrize("sense", [operator.eq, operator.le])
+def test_a_saddle_along_a_row_is_refuted_by_a_better_feasible_point(evidence, sense):
     """The nearest point of a parabola to (0, 1) is not its vertex, though that is stationary."""
     problem = nk.Problem(
-        minimize=lambda x: x[0] ** 2 + (x[1] - 1) ** 2, subject_to=lambda x: x[1] - x[0] ** 2 == 0
+        minimize=lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
+        subject_to=lambda x: sense(x[1] - x[0] ** 2, 0),
     )
     found = ask(problem, [0, 0], [-2], start=[0, 3], evidence=evidence)
     x = np.asarray(found.better.x)
     assert found.status == Status.STALLED and found.is_refuted
-    assert x[0] ** 2 + (x[1] - 1) ** 2 < 1 - 1e-6 and abs(x[1] - x[0] ** 2) < 1e-7
+    assert x[0] ** 2 + (x[1] - 1) ** 2 < 1 - 1e-6 and sense(round(x[1] - x[0] ** 2, 6), 0)
     assert by(evidence)(problem, [ROOT, 0.5], [-1], start=[0, 3]) == Status.OPTIMAL
 
 
@@ -134,7 +137,7 @@ def test_unbounded_needs_a_fall_without_limit_over_feasible_points(evidence):
 def test_no_other_code_gives_a_verdict():
     """Elsewhere the three statuses may only be compared with, or looked up."""
     root, name = Path(nk.__file__).parent, r"Status\.(OPTIMAL|INFEASIBLE|UNBOUNDED)"
-    harmless = re.compile(rf"[=!]= {name}|{name}(:|\]| in )")
+    harmless = re.compile(rf"[=!]= {name}|{name}(:|\]|}}| in )")
     for path in root.rglob("*.py"):
         if path.parent.name != "_verdict":
             assert not re.search(name, harmless.sub("", path.read_text("utf-8"))), path

@@ -71,4 +71,4 @@ def test_a_saddle_is_refuted_by_a_point_that_is_truly_better(evidence):
         better = np.asarray(found.better.x)
         r = p["rows"] @ (better / p["unit"]) - p["limits"]
         assert _objective(better, p) < _objective(x, p), seed
-        assert max(abs(r[0]), *-r[1:]) < 1e-5, seed
+        assert max(abs(r[0]), *-r[1:]) < 1e-6 * abs(better / p["unit"]).max(), seed

@@ -69,4 +69,4 @@ class Evidence(Protocol):
     def correction(
         self, form: StandardForm, site: Site, newton: Newton, x: Array, r: Array
     ) -> Array:
-        """A short step from x, where the rows are r, that leaves them no worse than at the site."""
+        """A short step from x, where the rows are r, back to within `site.limits`."""

@@ -9,7 +9,7 @@ from jax import Array
 from nlpkit._graph.rounding import pattern
 from nlpkit._linalg import qp
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import dot, largest, where
+from nlpkit._runtime.control import choose, dot, largest, where
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.site import Site
 
@@ -63,7 +63,9 @@ class Dense(NamedTuple):
         forces = jnp.concatenate([y * site.units, site.slope * size]) / change
         slacks = jnp.concatenate([jnp.abs(site.excess(form)) / site.units, site.room(form) / size])
         guess = where(jnp.abs(forces) > slacks + form.eps**0.5 * largest(gradient), forces, 0)
-        answer, units = self._solve(form, site, site.x, site.r, hessian, gradient, guess)
+        lo, hi = choose(site.w == 0, site.limits(form), (form.lo, form.hi))
+        room = lo - site.r, hi - site.r
+        answer, units = self._solve(form, site, site.x, room, hessian, gradient, guess)
 
         step, z = answer.d * size, answer.y[form.m :]
         step = where(z > 0, form.lower - site.x, where(z < 0, form.upper - site.x, step))
@@ -77,28 +79,28 @@ class Dense(NamedTuple):
         self, form: StandardForm, site: Site, newton: Newton, x: Array, r: Array
     ) -> Array:
         identity, guess = jnp.eye(form.n, dtype=x.dtype), jnp.zeros(form.m + form.n, x.dtype)
-        return self._solve(form, site, x, r, identity, jnp.zeros_like(x), guess)[0].d * site.size
+        lo, hi = site.limits(form)
+        answer = self._solve(form, site, x, (lo - r, hi - r), identity, jnp.zeros_like(x), guess)[0]
+        return answer.d * site.size
 
     def _solve(
         self,
         form: StandardForm,
         site: Site,
         x: Array,
-        r: Array,
+        room: tuple[Array, Array],
         hessian: Array,
         gradient: Array,
         guess: Array,
     ) -> tuple[qp.Answer, Array]:
-        """A QP in units of the sizes, under the constraints' tangents. Also the rows' units."""
+        """A QP in units of the sizes, in which the rows have this `room`. Also their units."""
         eps, units = float(np.finfo(x.dtype).eps), where(site.units > 0, site.units, 1)
-        lo = where(site.w == 0, jnp.minimum(form.lo, site.r), form.lo)
-        hi = where(site.w == 0, jnp.maximum(form.hi, site.r), form.hi)
         problem = qp.QP(
             hessian=hessian,
             gradient=gradient,
             rows=self.jacobian * site.size / units[:, None],
-            lo=jnp.concatenate([(lo - r) / units, (form.lower - x) / site.size]),
-            hi=jnp.concatenate([(hi - r) / units, (form.upper - x) / site.size]),
+            lo=jnp.concatenate([room[0] / units, (form.lower - x) / site.size]),
+            hi=jnp.concatenate([room[1] / units, (form.upper - x) / site.size]),
             cap=jnp.asarray(np.repeat([eps**-0.5, np.inf], [form.m, form.n]), x.dtype),
             tolerance=jnp.concatenate([site.r_noise / units, jnp.full_like(x, form.rounding)]),
             radius=jnp.ones((), x.dtype),

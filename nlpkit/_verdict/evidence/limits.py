@@ -39,5 +39,5 @@ class Weights(NamedTuple):
 
 
 def overshoot(form: StandardForm, site: Site, r: Array) -> Array:
-    """How far the rows r lie beyond their limits, and beyond where they are at the site."""
-    return r - jnp.clip(r, jnp.minimum(form.lo, site.r), jnp.maximum(form.hi, site.r))
+    """What a correction is to remove from the rows r."""
+    return r - jnp.clip(r, *site.limits(form))
