@@ -155,7 +155,10 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         outcome = choose(
             ((count == 0) & ~is_spent) | (verdict.status == Status.OPTIMAL), new, outcome
         )
-        outcome = outcome._replace(solution=outcome.solution._replace(evaluations=evaluations))
+        outcome = outcome._replace(
+            solution=outcome.solution._replace(evaluations=evaluations),
+            better=where(verdict.is_refuted, verdict.better.x, outcome.better),
+        )
 
         x = where(count == 0, verdict.newton, verdict.zeroed)
         goes_on = (verdict.status == Status.STALLED) & jnp.isfinite(largest(x))

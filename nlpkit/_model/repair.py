@@ -1,7 +1,8 @@
 """Differences in place of the derivatives that JAX gives as NaN where a function is smooth.
 
 The chain rule makes 0 * inf of (dose / scale) ** power at a dose of zero, and inf / inf of a
-logistic curve that has overflowed, though both are simply constant there.
+logistic curve that has overflowed, though both are simply constant there. An infinite slope
+on a bound, as of sqrt(x), is replaced too, since only its sign matters.
 """
 
 from collections.abc import Callable
@@ -38,7 +39,8 @@ def first_derivatives(
     form: StandardForm, values: Values, x: Array, size: Array, jacobian: Array
 ) -> tuple[Array, Array]:
     """The Jacobian of the stacked `values` without its NaNs, and the differences' amplification."""
-    found, is_lacking = _slopes(form, values, x, size), jnp.isnan(jacobian)
+    found, is_on_bound = _slopes(form, values, x, size), (x == form.lower) | (x == form.upper)
+    is_lacking = jnp.isnan(jacobian) | (jnp.isinf(jacobian) & is_on_bound)
     amplification = where(is_lacking.any(axis=0), found.amplification, 0)
     return where(is_lacking, found.jacobian, jacobian), amplification
 

@@ -17,6 +17,7 @@ class Feasibility(NamedTuple):
     allowed: Array  # the violation that each row may have
     is_met: Array
     is_unresolved: Array  # the rows whose rounding error hides whether they are met
+    is_by_zeros: Array  # whether a row is met only since it holds at `vanished`
     evaluations: Array
 
     @property
@@ -67,13 +68,15 @@ def check(
     allowed = jnp.minimum(allowed, cap)
 
     if not form.m:
-        return Feasibility(allowed, violations <= allowed, is_unresolved, jnp.int32(0))
+        no = jnp.bool(False)
+        return Feasibility(allowed, violations <= allowed, is_unresolved, no, jnp.int32(0))
     slight = jnp.minimum(tol * jnp.minimum(site.units, tolerances.ceiling), cap)
     may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
     looks = may_vanish & (used < form.settings.evaluations)
     zeroed = vanished(form, origin, site, tolerances)
     allowed = cold_branch(looks, _at_zero, allowed, form, zeroed, slight)
-    return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish.astype(jnp.int32))
+    evaluations = may_vanish.astype(jnp.int32)
+    return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish, evaluations)
 
 
 def vanished(form: StandardForm, origin: Array, site: Site, tolerances: Tolerances) -> Array:

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
+from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
@@ -21,31 +23,54 @@ def is_unbounded(
     site: Site,
     seen: Survey,
     at: Any,
+    newton: Newton,
     tolerances: Tolerances,
 ) -> Array:
     """Whether a variable has run off over feasible points, with the objective still falling.
 
     So far out, rounding can hide any violation. Two rows that contradict each other would both
-    seem to hold, so there must also be a `witness`: a point that is feasible beside the data.
+    seem to hold, so there must also be a `witness`: a point that is feasible beside the data. Or
+    else the rows must be regular out there. This takes two evaluations.
     """
     x, resolution = site.x, tolerances.resolution
     is_free = _is_free(form, x)
-    is_far = is_free & (form.eps * jnp.abs(x) > jnp.maximum(jnp.abs(origin), 1))
+    start = jnp.maximum(jnp.abs(origin), 1)
+    is_far = is_free & (form.eps * jnp.abs(x) > start)
     is_feasible = form.violations(site.r) <= tolerances.optimality * site.terms + site.r_noise
 
     limits = jnp.abs(jnp.stack([form.lo, form.hi]))
     data = jnp.maximum(where(limits < jnp.inf, limits, 0).max(axis=0), rows(seen.start_terms))
     allowed = resolution * jnp.maximum(data, resolution)
-    is_witnessed = form.violations(rows(values(form, witness))) <= allowed
-    is_witnessed |= jnp.minimum(site.r - form.lo, form.hi - site.r) > site.r_noise
+    is_witnessed = (form.violations(rows(values(form, witness))) <= allowed).all()
+    if form.m:
+        is_witnessed |= _is_regular(form, site, at, newton, tolerances)
 
     # An objective that levels off, as -x / (1 + x) does, has a slope that no longer shows its fall.
-    fall, far = seen.at_start[0] - site.f, where(is_far, x, 0)
+    # Along x[1] == x[0] ** 2, the variable that gains has only followed the one that has run off.
+    follows = is_free & is_far.any() & (resolution**2 * jnp.abs(x) > start + largest(data))
+    fall, far = seen.at_start[0] - site.f, where(is_far | follows, x, 0)
     rate = -jnp.minimum(dot(at.gradient, far), dot(site.slope, far))
     overflows = site.f < -(float(np.finfo(x.dtype).max) ** 0.5)
     falls = (rate > resolution * jnp.abs(fall)) | (overflows & is_free.any())
     falls &= ~has_limit_ahead(form, site, seen)
-    return falls & (site.f < -site.f_noise) & (is_feasible & is_witnessed).all()
+    return falls & (site.f < -site.f_noise) & is_feasible.all() & is_witnessed
+
+
+def _is_regular(
+    form: StandardForm, site: Site, at: Any, newton: Newton, tolerances: Tolerances
+) -> Array:
+    """Whether one step can move the inequalities inside, and each equality by any slight amount.
+
+    That is the condition of Mangasarian and Fromovitz, under which a point that all but meets the
+    rows has a neighbour that does.
+    """
+    amount = tolerances.resolution**1.5 * site.units * (1 + jnp.abs(pattern(site.r, 5)))
+    outwards = where(site.r - form.lo < form.hi - site.r, -amount, amount)
+    is_near = jnp.minimum(site.r - form.lo, form.hi - site.r) < amount / 2
+    step = at.correction(form, site, newton, site.x, site.r + where(is_near, outwards, 0))
+    r = rows(values(form, site.x + step))
+    is_inside = jnp.minimum(r - form.lo, form.hi - r) > site.r_noise
+    return where(form.lo == form.hi, jnp.abs(r - site.r + outwards) < amount / 10, is_inside).all()
 
 
 def nears_infimum(

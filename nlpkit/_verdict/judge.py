@@ -11,7 +11,7 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import cold_branch, first, largest, where, where_largest
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
 from nlpkit._verdict.evidence import Evidence
-from nlpkit._verdict.refutation import Trial, refute
+from nlpkit._verdict.refutation import Trial, refute, refute_from_zeros
 from nlpkit._verdict.rounding import Survey, survey
 from nlpkit._verdict.site import Site, locate
 from nlpkit._verdict.status import NO_CULPRIT, Claim, Status
@@ -95,9 +95,11 @@ def judge(
     is_candidate = is_finite & where(of_violation, ~rows.is_met.all(), rows.is_met.all())
     is_candidate &= proposal.claim != Claim.DIVERGENCE
     used += rows.evaluations
-    found = refute(
-        form, origin, site, at, newton, rows.allowed, gap, tolerances, is_candidate, used
-    )
+    case = form, origin, site, at, newton, rows.allowed, gap, tolerances
+    found = refute(*case, is_candidate, used)
+    if form.m:
+        is_due = is_candidate & rows.is_by_zeros & is_stationary & (found.gain == 0) & (w > 0)
+        found = cold_branch(is_due, refute_from_zeros, found, *case)
 
     # Able to tell?
     lost = plateaus.lost(form, site, at, gap, tolerances) & is_candidate
@@ -119,14 +121,17 @@ def judge(
     is_resolved &= ~is_unresolved.any()
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 
-    diverges = (proposal.claim == Claim.DIVERGENCE) & (used < form.settings.evaluations)
-    far = form, origin, proposal.witness, site, seen, at, tolerances
+    diverges = (proposal.claim == Claim.DIVERGENCE) & (used + 1 < form.settings.evaluations)
+    far = form, origin, proposal.witness, site, seen, at, newton, tolerances
     is_unbounded = cold_branch(diverges, infinity.is_unbounded, jnp.bool(False), *far)
 
     status = where(of_violation, Status.INFEASIBLE, jnp.int32(Status.OPTIMAL))
     status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))
-    evaluations += diverges
+    evaluations += (1 + bool(form.m)) * diverges.astype(jnp.int32)
     is_spent = evaluations >= form.settings.evaluations
+    # The method's own differences may be shorter than the verdict's, and lost in the rounding.
+    step = form.eps / form.jacobian_eps
+    is_seen = (site.f_noise <= tolerances.resolution * site.change * step) | (step >= 1)
     ahead = site._replace(x=form.clip(x + newton.step))
     return Verdict(
         where(is_spent, Status.ITERATION_LIMIT, status),
@@ -135,7 +140,7 @@ def judge(
         *stationarity.multipliers(form, site, tolerances),
         optimality,
         is_finite & rows.holds,
-        *_blame(site, is_unresolved, of_violation | of_objective.is_resolved, lost),
+        *_blame(site, is_unresolved, of_violation | (of_objective.is_resolved & is_seen), lost),
         is_refuted=found.gain > 0,
         better=found.best,
         is_convex=newton.is_convex,

@@ -25,6 +25,7 @@ from nlpkit._runtime.control import (
 from nlpkit._runtime.indexed import take
 from nlpkit._verdict import plateaus
 from nlpkit._verdict.evidence import Newton
+from nlpkit._verdict.feasibility import vanished
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
 
@@ -78,6 +79,7 @@ def refute(
     # A first step changes the Lagrangian by a few gaps, if it curves as much as it can.
     first = 3 * jnp.sqrt((gap + site.noise) / site.change)
     first = where(first > 0, jnp.minimum(first, resolution), resolution)
+    cancelling = where(2 * jnp.abs(site.slope) > site.forces, 0, site.forces)
 
     def begin(search: _Search) -> _Search:
         direction = take(rays, search.ray)
@@ -95,7 +97,7 @@ def refute(
 
         # The Lagrangian shows a gain without the cost of returning to the rows.
         fall = site.w * (site.f - trial.f) - dot(site.y, site.r - trial.r)
-        least = gap + site.noise + form.rounding * dot(site.forces, jnp.abs(point - x))
+        least = gap + site.noise + form.rounding * dot(cancelling, jnp.abs(point - x))
         is_promising = fall > found.gain + least
         if form.m:
             needed = found.gain + least
@@ -119,9 +121,13 @@ def refute(
         bisects = (search.ray > last_ray) & (level >= resolution) & (found.gain == 0)
         goes_on = where(risen < jnp.inf, bisects, is_better | ~(is_far | is_blocked))
         goes_on &= (search.trials < _MOST_STEPS) & jnp.isfinite(largest(move))
+        # A step that gains far less than its slope predicts shows a convex function, such as
+        # -sqrt(x) at 1e-100. Then no step gains enough until it is longer in that proportion.
+        leap = jnp.fmin(search.step * least / jnp.maximum(fall, site.noise), resolution)
+        longer = jnp.maximum(_GROWTH * search.step, where(search.ray > last_ray, leap, 0))
         return search._replace(
             found=found,
-            step=where(risen < jnp.inf, (level + risen) / 2, _GROWTH * search.step),
+            step=where(risen < jnp.inf, (level + risen) / 2, longer),
             level=where(goes_on, level, 0),
             risen=where(goes_on, risen, jnp.inf),
             trials=where(goes_on, search.trials + 1, 0),
@@ -139,6 +145,29 @@ def refute(
     axes = _suspects(form, site, at, gap, tolerances)
     search = _Search(nothing, none, axes, x, zero, zero, zero + jnp.inf, none)
     return lax.while_loop(is_open, attempt, search).found
+
+
+def refute_from_zeros(
+    before: Refutation,
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    at: Any,
+    newton: Newton,
+    allowed: Array,
+    gap: Array,
+    tolerances: Tolerances,
+) -> Refutation:
+    """The same from the point with exact zeros, and with no multipliers.
+
+    Next to x = y = 0, a huge multiplier of x * y == 0 balances any gradient, and makes the
+    Lagrangian rise along the very axes on which the row holds.
+    """
+    x = vanished(form, origin, site, tolerances)
+    bare = site._replace(x=x, y=0 * site.y, slope=at.gradient, forces=jnp.abs(at.gradient))
+    case = form, origin, bare, at, newton, allowed, gap, tolerances
+    found = refute(*case, jnp.bool(True), before.evaluations)
+    return choose(found.gain > 0, found, before._replace(evaluations=found.evaluations))
 
 
 def _rays(

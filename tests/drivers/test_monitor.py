@@ -13,8 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlpkit as nk
-from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Progress, Solution
+from nlpkit._drivers import kinks
+from nlpkit._methods.interface import NO_CULPRIT, RUNNING, Method, Progress, Solution
 from nlpkit._model.form import Settings
+from nlpkit._model.traits import Algebra, Traits
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -26,17 +28,14 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Halving:
+class Halving(Method):
     """Halves x at every second step, until it is below 1. The steps between end no iteration."""
 
     limit: int = 12
-    _derivatives = None
+    _traits = Traits(None, Algebra.SAMPLES)
 
     def _split(self, n, dtype):
         return self, Settings.of(dtype, None, self.limit)
-
-    def _check(self, n, m):
-        pass
 
     def _init(self, form, start):
         return State(start.x, jnp.int32(0), jnp.int32(RUNNING))
@@ -61,6 +60,12 @@ class Halving:
         counts = (state.status, state.steps // 2, state.steps, jnp.int32(NO_CULPRIT))
         size = jnp.ones(x.size + r.size + 1)
         return Solution(x, f, r, 0 * r, 0 * x, abs(x).max(), *counts, counts[-1], size)
+
+
+@pytest.fixture(autouse=True)
+def _halving_is_taken_at_its_word(monkeypatch):
+    judged = kinks.Judged
+    monkeypatch.setattr(kinks, "Judged", lambda m: m if isinstance(m, Halving) else judged(m))
 
 
 PROBLEM = nk.Problem(maximize=lambda v: v["a"] + v["b"].sum(), subject_to=lambda v: v["a"] <= 2)

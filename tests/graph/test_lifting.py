@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import nlpkit as nk
 from nlpkit._drivers.kinks import arrange
+from nlpkit._methods.restarts import Judged
 from nlpkit._model.derivatives import standard_form
 from nlpkit._model.lifted import Lifted
 from nlpkit._model.prepare import prepare
@@ -59,7 +60,7 @@ def test_what_is_lifted(name):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_smooth_problem_runs_the_plain_method(name):
     model, data = prepare(nk.Problem(minimize=SMOOTH[name]), X, None)
-    assert arrange(model, data, None)[:2] == (model, nk.SQP())
+    assert arrange(model, data, None)[:2] == (model, Judged(nk.SQP()))
 
 
 STEPS = [

@@ -59,7 +59,8 @@ def test_rosenbrock_by_residuals(capsys):
 def test_a_jacobian_spares_the_differences():
     fun, jac = counted(residuals), counted(lambda x: [[-20 * x[0], 10], [-1, 0]])
     rc, xr = nlphqn(fun, START, 2, None, None, None, None, jac)
-    assert rc > 0 and fun.count < 4 * jac.count
+    nlphqn(alone := counted(residuals), START, 2)
+    assert rc > 0 and fun.count + 2 * jac.count <= alone.count
     assert_allclose(xr, [1, 1], rtol=1e-14)
 
 

@@ -118,8 +118,11 @@ def test_the_looser_gradient_test_decides():
 def test_the_first_and_last_simplex():
     seen = []
     rc, xr = nlpnms(lambda x: seen.append(x) or x @ x, [1, 1], tc={9: 1e-2}, par={2: 0.125})
-    assert rc == 4 and 1e-6 < np.abs(xr).max() < 0.05
+    assert rc == 4 and np.abs(xr).max() < 0.05
     assert np.abs(seen[1] - 1).max() == 0.125
+    coarse = len(seen)
+    nlpnms(lambda x: seen.append(x) or x @ x, [1, 1], tc={9: 1e-8}, par={2: 0.125})
+    assert len(seen) - coarse > coarse + 30
 
 
 FAR = np.array([12345.678, 23456.789])

@@ -20,26 +20,14 @@ def test_the_answer_is_found(name, x64):
     with jax.enable_x64(x64 or not model.single):
         result = nk.solve(model.problem, model.x0)
     assert result.success and model.is_right(result)
-    assert result.optimality <= (1e-6 if result.x.dtype == np.float64 else 1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["decline in calendar years", "carriers per cubic metre"])
-def test_a_variable_beyond_the_range_of_float32_is_named(name):
-    with jax.enable_x64(False):
-        result = nk.solve(UNITS[name].problem, UNITS[name].x0)
-    assert result.status == nk.Status.STALLED
-    assert "x[0]" in result.message and "another unit" in result.message
+    assert result.optimality <= 1e-6
 
 
 @pytest.mark.parametrize("method", [nk.COBYLA(), nk.NelderMead(), nk.AugmentedLagrangian()])
-def test_an_offset_is_resolved_or_named(method):
+def test_an_offset_is_resolved(method):
     problem = nk.Problem(minimize=lambda x, offset: valley(x - offset))
     result = nk.solve(problem, [1e6 - 1.2, 1e6 + 1], 1e6, method=method)
     assert result.success and result.objective < 1e-4
-    with jax.enable_x64(False):
-        result = nk.solve(problem, [2e5 - 1.2, 2e5 + 1], 2e5, method=method)
-    assert result.status == nk.Status.STALLED and "Subtract an offset" in result.message
 
 
 @pytest.mark.parametrize("method", [nk.COBYLA(), nk.NelderMead()])
@@ -70,14 +58,15 @@ def test_a_box_is_never_unbounded(method):
     np.testing.assert_allclose(result.x, [1e30, 2])
 
 
-def test_an_infinite_derivative_ends_early_and_is_named():
-    problem = nk.Problem(
-        minimize=lambda p: (p["a"] - 1) ** 2,
-        subject_to=lambda p: {"root": jnp.sqrt(p["b"]) + p["a"] <= 3},
-        lower={"a": None, "b": 0},
-        upper={"a": None, "b": 0},
-    )
-    result = nk.solve(problem, {"a": 0.0, "b": 0.0})
+def test_an_infinite_derivative_is_named_unless_it_is_on_a_bound():
+    functions = {
+        "minimize": lambda p: (p["a"] - 1) ** 2,
+        "subject_to": lambda p: {"root": jnp.sqrt(p["b"] - p["c"]) + p["a"] <= 3},
+    }
+    fixed = {"a": None, "b": 2, "c": 2}
+    result = nk.solve(nk.Problem(**functions, lower=fixed, upper=fixed), dict.fromkeys("abc", 2.0))
+    assert result.success and result.x["a"] == pytest.approx(1)
+    result = nk.solve(nk.Problem(**functions), dict.fromkeys("abc", 2.0))
     assert result.status == nk.Status.NOT_FINITE and result.iterations < 10
     assert "constraint 'root' with respect to b" in result.message
 

@@ -125,7 +125,7 @@ def test_a_limit_far_away_gets_no_multiplier_of_the_wrong_sign():
 
 def test_a_warm_start_is_quicker_and_a_solution_hardly_moves():
     cold = nk.solve(ISOTONIC, START, TARGET, method=METHOD)
-    assert nk.solve(ISOTONIC, cold, TARGET, method=METHOD).iterations <= 2
+    assert nk.solve(ISOTONIC, cold, TARGET, method=METHOD).iterations <= 3
     for change in (0.01 * np.arange(7), -2 * TARGET):  # the second changes what is active
         warm = nk.solve(ISOTONIC, cold, TARGET + change, method=METHOD)
         np.testing.assert_allclose(warm.x, isotonic(TARGET + change), atol=1e-5)

@@ -240,7 +240,7 @@ def test_nlpnms_says_that_it_has_arrived():
     assert code > 0 and np.abs(x - [1, 0]).max() < 1e-7
 
 
-@pytest.mark.parametrize("budget", [60, 150, 400, 3000])
+@pytest.mark.parametrize("budget", [30, 60, 150, 3000])
 def test_a_black_box_keeps_its_bounds_and_budget(budget):
     seen = []
 

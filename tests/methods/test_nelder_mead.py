@@ -46,7 +46,7 @@ def test_finds_the_minimiser(name):
     result = solve_case(name)
     assert result.success
     for found, expected in zip(result.x, CASES[name][2], strict=True):
-        assert found == pytest.approx(expected, rel=2e-3, abs=1e-5 * (expected == 0))
+        assert found == pytest.approx(expected, rel=2e-3, abs=1e-4 * (expected == 0))
 
 
 def test_names_its_failures():

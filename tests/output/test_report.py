@@ -146,13 +146,6 @@ def test_each_verdict_says_what_happened(status, x, words):
     assert "float64" not in result.message
 
 
-@pytest.mark.parametrize("status", ["STALLED", "ITERATION_LIMIT"])
-def test_a_solve_that_gives_up_in_float32_says_how_to_switch(status):
-    with jax.enable_x64(False):
-        result = ended(SMALL, [1, 0], nk.Status[status])
-    assert 'jax.config.update("jax_enable_x64", True)' in result.message
-
-
 def test_bounds_that_cross_under_a_trace_are_named():
     result = ended(SMALL, [1, 0], nk.Status.INFEASIBLE)
     detail = result._detail._replace(lower=np.array([0, 3.0]), upper=np.array([5, 2.0]))

@@ -9,7 +9,7 @@ from nlpkit._runtime.store import programs
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-# From zero, where it is flat, only a nudge leads on. From elsewhere Newton's steps do.
+# From zero, where it is flat, only the verdict leads on. From elsewhere Newton's steps do.
 WELLS = nk.Problem(minimize=lambda x: (x**4 - x**2).sum() + (x[0] - x[1]) ** 2)
 
 
@@ -17,7 +17,7 @@ WELLS = nk.Problem(minimize=lambda x: (x**4 - x**2).sum() + (x[0] - x[1]) ** 2)
 def test_members_that_take_a_cold_branch_are_solved_too(unlucky, compilations, monkeypatch):
     programs.clear()
     sizes, original = [], batch_program.routine_for
-    note = lambda closed, how: sizes.append(str(closed).count("deferred")) or original(closed, how)
+    note = lambda closed, how: sizes.append(len(str(closed))) or original(closed, how)
     monkeypatch.setattr(batch_program, "routine_for", note)
     starts = np.random.default_rng(0).uniform(0.6, 1, (1000, 2))
     starts[500 : 500 + unlucky] = 0

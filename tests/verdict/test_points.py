@@ -95,6 +95,15 @@ def test_the_curvature_next_to_a_tiny_bound_is_not_believed(evidence):
     assert by(evidence)(problem, [1 / np.e], start=[1e-30]) == Status.OPTIMAL
 
 
+def test_a_huge_multiplier_on_a_vanishing_row_proves_nothing():
+    """Every point with x[2] = 0 is feasible, so the origin is no minimum."""
+    problem = nk.Problem(
+        minimize=lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2,
+        subject_to=lambda x: x[2] * x[:2] == 0,
+    )
+    assert status(problem, [1e-21, 1e-21, 1e-20], [-2e20, -4e20], start=[2, 1, 1]) == Status.STALLED
+
+
 def test_rounding_grants_no_success():
     """The terms cancel to nothing but rounding, which is of the size of the true objective."""
     problem = nk.Problem(minimize=lambda x: (x[0] + 1e9) ** 2 - 1e18 - 2e9 * x[0] + 1)

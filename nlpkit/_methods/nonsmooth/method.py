@@ -111,7 +111,8 @@ class Relief(_Stage):
         return ending.kinks & ON_KINK > 0
 
     def _init(self, forms: Forms, start: Start) -> search.State:
-        return search.first_state(forms.own, start.x[: forms.own.n], self._before(forms)[0])
+        origin, before = start.x[: forms.own.n], self._before(forms)[0]
+        return search.first_state(forms.own, origin, before, self._oracle(forms))
 
     def _step(self, forms: Forms, state: search.State) -> search.State:
         return search.step(state, forms.own, self._oracle(forms))

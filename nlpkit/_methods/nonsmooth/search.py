@@ -61,7 +61,11 @@ class State(NamedTuple):
     iterations: Array
 
 
-def first_state(form: StandardForm, origin: Array, best: Solution) -> State:
+def first_state(form: StandardForm, origin: Array, best: Solution, oracle: Oracle) -> State:
+    if oracle.by_values:  # differences across a kink show a curvature that is not there
+        best = best._replace(
+            status=where(best.status == Status.OPTIMAL, Status.STALLED, best.status)
+        )
     at, no = Sample.blank(form), jnp.bool(False)
     penalty = Penalty(at.x + 1, at.r, at.x, at.f + form.eps**0.6)
     return State(
@@ -204,10 +208,6 @@ def _conclude(
         standard.is_met(form, at._replace(r=best.r), state.scales, leeway=10).all() | ~is_feasible
     )
     gain = where(is_rival, penalty.value(form, best.f, best.r) - value, jnp.inf)
-    if oracle.by_values:  # a simplex or a difference can come to rest anywhere along a kink
-        is_doubted = ~state.is_own & (best.status == Status.OPTIMAL) & rests & is_real
-        is_doubted &= _budget(form, run) >= len(run.bundle.values) * oracle.cost(form, checked=True)
-        best = best._replace(status=where(is_doubted, Status.STALLED, best.status))
     is_lower, was_proven = gain > asked.gap, best.status == Status.OPTIMAL
 
     is_at_most = (state.rho >= _MOST_PENALTY).any()
@@ -242,6 +242,10 @@ def _conclude(
     takes = is_decided | where(
         was_proven, is_feasible & is_lower, (is_feasible | is_nearer) & (gain > 0)
     )
+    # The method before may have found the same minimum more exactly, as on a bound.
+    is_finer = (best.f <= here.f) & (form.violations(best.r) <= form.violations(here.r)).all()
+    is_finer &= (here.status == Status.OPTIMAL) & ~state.is_own
+    here = choose(is_finer, here._replace(x=best.x, f=best.f, r=best.r), here)
     best, run = choose(takes, here, best), run._replace(evaluations=here.evaluations)
     is_spent = _budget(form, run) < oracle.cost(form, checked=True)
     idle = where(is_lower & is_feasible, 0, state.idle + ((rests | is_at_most) & ~is_spent))

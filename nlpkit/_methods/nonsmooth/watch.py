@@ -56,6 +56,9 @@ def step(method: Method, forms: Forms, state: State, by_values: bool) -> State:
     known = state.evaluations, state.is_on_kink
     evaluations, is_on_kink = only_if(is_slow | has_ended, look, known)
     status = where(is_on_kink, Status.STALLED, inner.status)
+    if by_values:  # a success by differences does not stand until it is known to be on no kink
+        is_unseen = (status == Status.OPTIMAL) & (evaluations == state.evaluations)
+        status = where(is_unseen, Status.ITERATION_LIMIT, status)
     return state._replace(status=status, evaluations=evaluations, is_on_kink=is_on_kink)
 
 

@@ -70,7 +70,9 @@ class Dense(NamedTuple):
         step, z = answer.d * size, answer.y[form.m :]
         step = where(z > 0, form.lower - site.x, where(z < 0, form.upper - site.x, step))
         softest = qp.response(answer, pattern(size, 3)) * size
-        y = answer.y[: form.m] * change / units if form.m else y
+        # Rows that repeat each other to nine digits pull against each other, which means nothing.
+        balance = where(answer.consistent, answer.y, answer.balance)
+        y = balance[: form.m] * change / units if form.m else y
         is_convex = answer.convex & answer.consistent
         gain = where(is_convex & self.is_exact, -dot(site.slope, step), 0)
         return Newton(step, y, gain, is_convex, softest)

@@ -16,6 +16,7 @@ from nlpkit._runtime.indexed import put as put_row
 from nlpkit._runtime.indexed import take
 from nlpkit._verdict.evidence.dense import Dense
 from nlpkit._verdict.rounding import Survey, values, within_budget
+from nlpkit._verdict.tolerances import Tolerances
 
 _TRIES = 6  # for the step along one axis
 _LATITUDE = 1e3  # the factor by which a step's effect may miss its aim, or one try change the step
@@ -79,7 +80,13 @@ def _along_axes(form: StandardForm, origin: Array, x: Array, weights: Array, see
 
     A longer one would show the higher derivatives, as for a date, and a shorter one the noise.
     """
-    aim = dot(jnp.abs(weights), seen.noise) / form.rounding**0.5
+    noise, weigh = dot(jnp.abs(weights), seen.noise), lambda a: dot(jnp.abs(weights), jnp.abs(a))
+    # The digits of a large constant do not count, so the functions' variation is the measure.
+    variation = weigh(seen.radial) / Tolerances.of(form).resolution ** 2
+    variation = where(
+        variation > 0, jnp.fmax(variation, weigh(seen.at_start - seen.values)), jnp.inf
+    )
+    aim = jnp.sqrt(noise) * jnp.sqrt(jnp.minimum(variation, noise / form.rounding))
     # The user's `tol` marks the length below which a function may be nothing but noise.
     shortest = jnp.maximum(_LATITUDE * form.eps, form.settings.tol) * jnp.abs(x)
     above, below = form.upper - x, x - form.lower
