@@ -7,6 +7,10 @@ there, so it always starts afresh:
    That goes on for as long as each attempt improves on the last.
 2. From a perturbation of the best point.
 3. From a perturbation of the start.
+
+A minimum that second derivatives do not prove may be a saddle of a higher order, or lie in a curved
+valley, where the verdict's straight rays see no way down. So it is final only once an attempt from
+a perturbation of it has ended no lower.
 """
 
 from dataclasses import dataclass, replace
@@ -41,6 +45,7 @@ class State(NamedTuple):
     doubt: Array  # its violation and its rounding
     best: Solution  # of the attempts that have ended, with their total counts
     rank: Array  # its violation, or zero if it is feasible, and its objective
+    gap: Array  # by which it must be beaten, if it is a minimum that awaits a second attempt
     latest: Progress
     restarts: Array
     perturbations: Array
@@ -51,6 +56,8 @@ class _Outcome(NamedTuple):
     solution: Solution
     is_feasible: Array
     better: Array  # the point from which to go on
+    is_proven: Array
+    gap: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,8 @@ class Judged(Method):
         inner = self.inner._init(_after(form, best), start)
         rank = jnp.stack([inf, inf])
         latest = self._latest(form, inner, best)
-        return State(inner, origin, origin, inf, best, rank, latest, none, none, jnp.int32(RUNNING))
+        counts = none, none, jnp.int32(RUNNING)
+        return State(inner, origin, origin, inf, best, rank, inf, latest, *counts)
 
     def _step(self, form: StandardForm, state: State) -> State:
         left, inner = _after(form, state.best), state.inner
@@ -115,8 +123,7 @@ def _interrupted(best: Solution, form: StandardForm, method: Method, state: Stat
     """An attempt that is still running, as when the user stops it, has had no verdict."""
     now = _plus(method._finish(form, state.inner), best)
     is_worse = _outranks(state.rank, _rank(form, now, _seems_feasible(form, now)), 0.0)
-    counts = {"iterations": now.iterations, "evaluations": now.evaluations, "status": best.status}
-    return choose(is_worse, best, now)._replace(**counts)
+    return _with_counts(choose(is_worse, best, now), now)._replace(status=best.status)
 
 
 def _plus(found: Solution, spent: Solution) -> Solution:
@@ -133,10 +140,18 @@ def _conclude(state: State, form: StandardForm, method: Method) -> State:
     found = method._proposal(_after(form, state.best), state.inner)
     claim, found = found.status, _plus(found, state.best)
     outcome = _judged(form, method, state, found)
-    status = outcome.solution.status
-    is_final = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED)
-    state = state._replace(status=status, best=choose(is_final, outcome.solution, state.best))
+    found, best = outcome.solution, state.best
+    is_lower = outcome.is_feasible & (found.f < best.f - 2 * state.gap)
+    is_unbounded = found.status == Status.UNBOUNDED
+    confirms = (best.status == Status.OPTIMAL) & ~is_lower & ~is_unbounded
+    found = choose(confirms, _with_counts(best, found), found)
+    is_final = confirms | is_unbounded | ((found.status == Status.OPTIMAL) & outcome.is_proven)
+    state = state._replace(status=found.status, best=choose(is_final, found, best))
     return cold_branch(~is_final, _recover, state, form, method, outcome, claim)
+
+
+def _with_counts(best: Solution, last: Solution) -> Solution:
+    return best._replace(iterations=last.iterations, evaluations=last.evaluations)
 
 
 def _judged(form: StandardForm, method: Method, state: State, found: Solution) -> _Outcome:
@@ -149,8 +164,9 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         outcome, proposal, origin, count = carry
         verdict = judge(_after(form, outcome.solution), source, tolerances, origin, proposal)
         evaluations = outcome.solution.evaluations + verdict.evaluations
+        judged = with_verdict(found, proposal.x, verdict)
         new = _Outcome(
-            with_verdict(found, proposal.x, verdict), verdict.is_feasible, verdict.better.x
+            judged, verdict.is_feasible, verdict.better.x, verdict.is_proven, verdict.gap
         )
         outcome = choose(
             ((count == 0) & ~is_spent) | (verdict.status == Status.OPTIMAL), new, outcome
@@ -175,7 +191,7 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         is_spent & (method._traits.derivatives is None)
     )
     proposal = Proposal(found.x, found.y, found.status, state.witness)
-    unjudged = _Outcome(found, _seems_feasible(form, found), found.x)
+    unjudged = _Outcome(found, _seems_feasible(form, found), found.x, jnp.bool(False), state.gap)
     first = unjudged, proposal, state.origin, where(is_claim, 0, jnp.int32(-1))
     return lax.while_loop(lambda carry: carry[3] >= 0, attempt, first)[0]
 
@@ -212,45 +228,54 @@ def with_verdict(found: Solution, x: Array, verdict: Verdict) -> Solution:
 def _recover(
     state: State, form: StandardForm, method: Method, outcome: _Outcome, claim: Array
 ) -> State:
-    found, tolerances = outcome.solution, Tolerances.of(form)
-    rank, is_first = _rank(form, found, outcome.is_feasible), state.restarts == 0
-    improves = _outranks(rank, state.rank, tolerances.optimality)
-    best, rank = choose(
-        is_first | ~_outranks(state.rank, rank, 0.0), (found, rank), (state.best, state.rank)
-    )
-    best = best._replace(iterations=found.iterations, evaluations=found.evaluations)
+    """Keep the best of the attempts, and choose where the next one begins, if there is one."""
+    found, rank = outcome.solution, _rank(form, outcome.solution, outcome.is_feasible)
+    is_minimum, had_minimum = found.status == Status.OPTIMAL, state.best.status == Status.OPTIMAL
+    improves = had_minimum | _outranks(rank, state.rank, Tolerances.of(form).optimality)
+    is_best = is_minimum | (state.restarts == 0) | ~_outranks(state.rank, rank, 0.0)
+    best, rank = choose(is_best, (found, rank), (state.best, state.rank))
+    state = state._replace(best=_with_counts(best, found), rank=rank, gap=outcome.gap)
 
-    is_infeasible, is_undefined = best.status == Status.INFEASIBLE, best.status == Status.NOT_FINITE
+    # Towards the apex of a cone the violation falls for ever, and never becomes negligible.
     goes_on = improves & (found.status == Status.STALLED)
-    perturbations = state.perturbations + ~goes_on
-    perturbations = where(is_infeasible & ~goes_on, jnp.maximum(perturbations, 2), perturbations)
-    # x * log(x) is defined a little way off its bound. Any other undefined start is the user's.
-    is_curable = jnp.isfinite(best.f + largest(best.r))
-    is_curable |= ((best.x == form.lower) | (best.x == form.upper)).any()
-    has_hope = where(is_undefined, is_curable & is_first, perturbations <= 2)
-    has_hope &= (state.restarts < _MOST_RESTARTS) & (claim != Claim.DIVERGENCE)
-    if form.fit is not None:  # a peak that is moved into the data would settle on any feature there
-        has_hope &= best.culprit != PLATEAU
-    is_spent = (found.status == Status.ITERATION_LIMIT) | (
-        best.iterations >= form.settings.iterations
-    )
-    is_spent |= best.evaluations >= form.settings.evaluations
-    status = where(
-        is_spent & has_hope & (best.status == Status.STALLED), Status.ITERATION_LIMIT, best.status
-    )
-    status = where(has_hope & ~is_spent, RUNNING, status)
+    goes_on &= outcome.is_feasible | (state.restarts < _MOST_RESTARTS // 4)
+    perturbations = state.perturbations + (~goes_on & ~is_minimum)
+    is_infeasible = (best.status == Status.INFEASIBLE) & ~goes_on
+    perturbations = where(is_infeasible, jnp.maximum(perturbations, 2), perturbations)
+    state = state._replace(perturbations=perturbations)
+    # A minimum is not believed without its second attempt if the descent was still under way.
+    is_unsettled = is_minimum & (had_minimum | (claim == Status.ITERATION_LIMIT))
+    status = _next_status(form, state, claim, found.status, is_unsettled)
 
-    size = best.size[: form.n]
-    size = where(jnp.isfinite(size) & (size > 0), size, 1)
+    size = where(jnp.isfinite(best.size) & (best.size > 0), best.size, 1)[: form.n]
     wide = first_guess_at_sizes(state.origin, form.lower, form.upper)
-    x, distance = choose(
-        perturbations == 1, (best.x, _NEARBY * size), (state.origin, _ELSEWHERE * wide)
-    )
+    is_nearby = is_minimum | (perturbations == 1)
+    x, distance = choose(is_nearby, (best.x, _NEARBY * size), (state.origin, _ELSEWHERE * wide))
     x = where(goes_on, outcome.better, perturbed(form, x, distance, state.restarts))
     is_warm = goes_on & outcome.is_feasible & jnp.isfinite(largest(found.y) + largest(found.z))
     start = Start(x, where(is_warm, found.y, 0), where(is_warm, found.z, 0))
-    state = state._replace(best=best, rank=rank, perturbations=perturbations, status=status)
+    state = state._replace(status=status)
     return only_if(status == RUNNING, lambda state: _restart(state, form, method, start), state)
+
+
+def _next_status(
+    form: StandardForm, state: State, claim: Array, last: Array, is_unsettled: Array
+) -> Array:
+    """`RUNNING` if another attempt is worth making, and else how the solve ends."""
+    best = state.best
+    # x * log(x) is defined a little way off its bound. Any other undefined start is the user's.
+    is_curable = jnp.isfinite(best.f + largest(best.r))
+    is_curable |= ((best.x == form.lower) | (best.x == form.upper)).any()
+    has_hope = (state.perturbations <= 2) | (best.status == Status.OPTIMAL)
+    has_hope = where(best.status == Status.NOT_FINITE, is_curable & (state.restarts == 0), has_hope)
+    has_hope &= (state.restarts < _MOST_RESTARTS) & (claim != Claim.DIVERGENCE)
+    if form.fit is not None:  # a peak that is moved into the data would settle on any feature there
+        has_hope &= best.culprit != PLATEAU
+    is_spent = (last == Status.ITERATION_LIMIT) | (best.iterations >= form.settings.iterations)
+    is_spent |= best.evaluations >= form.settings.evaluations
+    status = where(is_unsettled, Status.STALLED, best.status)
+    status = where(is_spent & has_hope & (status == Status.STALLED), Status.ITERATION_LIMIT, status)
+    return where(has_hope & ~is_spent, RUNNING, status)
 
 
 def _restart(state: State, form: StandardForm, method: Method, start: Start) -> State:

@@ -61,7 +61,8 @@ def check(
     allowed += site.r_noise + form.rounding * site.units
 
     # Whatever grows with the point is capped by the row's own data, which do not.
-    data = jnp.maximum(jnp.abs(limit), rows(seen.start_terms))
+    # One such as x[1] <= 2 * x[0] has none that could be hidden.
+    data = jnp.maximum(jnp.abs(limit), rows(where(seen.is_homogeneous, 0, seen.start_terms)))
     cap = where(data > 0, jnp.maximum(resolution * data, tol), jnp.inf)
     is_unresolved = (site.r_noise > cap) & (form.distances(site.r) <= site.r_noise + allowed)
     is_unresolved &= jnp.isfinite(form.lo) | jnp.isfinite(form.hi)
@@ -77,6 +78,12 @@ def check(
     allowed = cold_branch(looks, _at_zero, allowed, form, zeroed, slight)
     evaluations = may_vanish.astype(jnp.int32)
     return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish, evaluations)
+
+
+def has_underflowed(form: StandardForm, site: Site) -> Array:
+    """The rows with multipliers whose terms are too small to compute, as z ** 2 is at 1e-160."""
+    least = float(jnp.finfo(site.x.dtype).tiny) / form.eps
+    return (site.y != 0) & (site.units > 0) & (site.terms < least)
 
 
 def vanished(form: StandardForm, origin: Array, site: Site, tolerances: Tolerances) -> Array:

@@ -1,4 +1,4 @@
-"""Descents that go to infinity: with the objective, or towards an infimum of zero."""
+"""Descents that go to infinity: with the objective, or towards an infimum."""
 
 from typing import Any
 
@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
+
+_ONWARD = 0.1  # of a variable. For an objective like x ** -k, Newton's step is x / (k + 1).
 
 
 def is_unbounded(
@@ -64,13 +65,30 @@ def _is_regular(
     That is the condition of Mangasarian and Fromovitz, under which a point that all but meets the
     rows has a neighbour that does.
     """
-    amount = tolerances.resolution**1.5 * site.units * (1 + jnp.abs(pattern(site.r, 5)))
-    outwards = where(site.r - form.lo < form.hi - site.r, -amount, amount)
-    is_near = jnp.minimum(site.r - form.lo, form.hi - site.r) < amount / 2
-    step = at.correction(form, site, newton, site.x, site.r + where(is_near, outwards, 0))
+    push = site.outwards(form, tolerances.resolution**1.5)
+    step = at.correction(form, site, newton, site.x, site.r + push)
     r = rows(values(form, site.x + step))
     is_inside = jnp.minimum(r - form.lo, form.hi - r) > site.r_noise
-    return where(form.lo == form.hi, jnp.abs(r - site.r + outwards) < amount / 10, is_inside).all()
+    return where(
+        form.lo == form.hi, jnp.abs(r - site.r + push) < jnp.abs(push) / 10, is_inside
+    ).all()
+
+
+def receding(
+    form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, newton: Newton, tol: Array
+) -> Array:
+    """The variables that have run away, and have no minimum where they are.
+
+    As b grows, b * (1 - exp(-t / b)) levels off, and Newton's step goes on asking for half as much
+    again. In the end the values come in steps, and change by more than the derivatives allow.
+    """
+    has_run_away = _is_free(form, site.x) & (tol * jnp.abs(site.x) > jnp.maximum(abs(origin), 1))
+    alone = (site.slope == at.gradient) & (abs(site.slope) > _ONWARD * abs(at.diagonal * site.x))
+    goes_on = (at.diagonal != 0) & (alone | (newton.step / site.x > _ONWARD))
+    is_noisy = seen.shrunk[0] > tol * (
+        2 * site.scale * tol + 2 * dot(abs(at.gradient), abs(site.x)) + jnp.abs(site.f)
+    )
+    return has_run_away & (goes_on | is_noisy)
 
 
 def nears_infimum(

@@ -52,6 +52,10 @@ class Verdict(NamedTuple):
     is_refuted: Array
     better: Trial  # the point that refutes it
     is_convex: Array
+    # Whether second derivatives prove a minimum, or the objective is constant. If not, all that
+    # speaks for the point is that it has not been refuted.
+    is_proven: Array
+    gap: Array  # a gain that does not count
     newton: Array  # where Newton's step leads
     newton_y: Array
     zeroed: Array  # that point, without its negligible variables
@@ -88,6 +92,7 @@ def judge(
     is_rough = of_violation | (not at.is_exact)
     is_stationary = optimality <= where(is_rough, tolerances.resolution, tolerances.optimality)
     newton = at.newton(form, site)
+    is_qualified = stationarity.is_qualified(origin, site, seen, at, tolerances)
     gain = jnp.maximum(newton.gain, 0) + stationarity.complementarity(form, site)
     is_stationary &= of_violation | (gain <= 2 * gap)
 
@@ -98,13 +103,16 @@ def judge(
     case = form, origin, site, at, newton, rows.allowed, gap, tolerances
     found = refute(*case, is_candidate, used)
     if form.m:
-        is_due = is_candidate & rows.is_by_zeros & is_stationary & (found.gain == 0) & (w > 0)
+        is_due = is_candidate & (rows.is_by_zeros | ~is_qualified) & (found.gain == 0) & (w > 0)
         found = cold_branch(is_due, refute_from_zeros, found, *case)
 
     # Able to tell?
     lost = plateaus.lost(form, site, at, gap, tolerances) & is_candidate
     is_flat = form.is_opaque & ~found.responds & (site.change == 0) & (form.lower < form.upper)
     lost |= is_flat & is_candidate
+    if at.is_exact:
+        recedes = infinity.receding(form, origin, site, seen, at, newton, tolerances.optimality)
+        lost |= recedes & is_candidate & (gap < jnp.abs(site.f)) & ~of_violation
     evaluations, is_unresolved = found.evaluations, rows.is_unresolved
     if form.m and at.is_exact:
         cancels = (site.y != 0) & (
@@ -118,6 +126,7 @@ def judge(
             evaluations + 2 * cancels.any(),
             is_unresolved | (cancels & ~is_confirmed),
         )
+    is_unresolved |= ~is_qualified & feasibility.has_underflowed(form, site)
     is_resolved &= ~is_unresolved.any()
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 
@@ -144,6 +153,8 @@ def judge(
         is_refuted=found.gain > 0,
         better=found.best,
         is_convex=newton.is_convex,
+        is_proven=(newton.is_convex & is_qualified) | ~found.responds,
+        gap=gap,
         newton=ahead.x,
         newton_y=newton.y,
         zeroed=feasibility.vanished(form, origin, ahead, tolerances),

@@ -74,8 +74,10 @@ def refute(
 ) -> Refutation:
     """Look for a point that is better by more than `gap`, and violates no row beyond `allowed`."""
     x, length, resolution = site.x, site.length(form), tolerances.resolution
-    rays = _rays(form, origin, site, newton, tolerances)
-    last_ray = where(newton.is_convex & at.is_exact, 3, jnp.int32(len(rays)))
+    is_strict = newton.is_convex & at.is_exact
+    inside = only_if(is_wanted & ~is_strict, _into_the_interior, 0 * x, form, site, at, newton)
+    rays = _rays(form, origin, site, newton, inside, tolerances)
+    last_ray = where(is_strict, 3, jnp.int32(len(rays)))
     # A first step changes the Lagrangian by a few gaps, if it curves as much as it can.
     first = 3 * jnp.sqrt((gap + site.noise) / site.change)
     first = where(first > 0, jnp.minimum(first, resolution), resolution)
@@ -165,21 +167,51 @@ def refute_from_zeros(
     """
     x = vanished(form, origin, site, tolerances)
     bare = site._replace(x=x, y=0 * site.y, slope=at.gradient, forces=jnp.abs(at.gradient))
-    case = form, origin, bare, at, newton, allowed, gap, tolerances
+    case = (
+        form,
+        origin,
+        bare,
+        at,
+        newton._replace(is_convex=jnp.bool(False)),
+        allowed,
+        gap,
+        tolerances,
+    )
     found = refute(*case, jnp.bool(True), before.evaluations)
     return choose(found.gain > 0, found, before._replace(evaluations=found.evaluations))
 
 
 def _rays(
-    form: StandardForm, origin: Array, site: Site, newton: Newton, tolerances: Tolerances
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    newton: Newton,
+    inside: Array,
+    tolerances: Tolerances,
 ) -> Array:
     """The first three follow the rows, and are enough where the model is known to be convex."""
     x = site.x
     is_held = jnp.abs(site.slope) * site.size > tolerances.resolution * site.change
     random = where(is_held, 0, jnp.minimum(site.size, site.length(form)) * pattern(x, 2))
-    inwards = lambda d: where(x == form.lower, abs(d), where(x == form.upper, -abs(d), d))
     soft, onward = newton.softest, x - origin
-    return jnp.stack([newton.step, soft, -soft, onward, -onward, inwards(random), inwards(-random)])
+    anywhere = _inwards(form, x, random), _inwards(form, x, -random)
+    return jnp.stack([newton.step, soft, -soft, onward, -onward, *anywhere, inside])
+
+
+def _inwards(form: StandardForm, x: Array, d: Array) -> Array:
+    return where(x == form.lower, abs(d), where(x == form.upper, -abs(d), d))
+
+
+def _into_the_interior(_: Array, form: StandardForm, site: Site, at: Any, newton: Newton) -> Array:
+    """Off every bound and inequality at once, since a product is zero while any factor is."""
+    x, share = site.x, form.eps**0.25
+    is_on = (x == form.lower) | (x == form.upper)
+    lengths = jnp.minimum(site.size, site.length(form)) * (1 + jnp.abs(pattern(x, 6)))
+    step = where(is_on, _inwards(form, x, share * lengths / 4), 0)
+    if not form.m:
+        return step
+    r = site.r + where(form.lo < form.hi, site.outwards(form, share), 0)
+    return step + at.correction(form, site, newton, form.clip(x + step), r)
 
 
 def _suspects(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: Tolerances) -> Array:

@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     noise: Array  # the rounding error in the values
     at_start: Array
     start_terms: Array  # the magnitudes that the functions are made of at the start
+    is_homogeneous: Array  # whether halving the start halves them, so that they hold no constant
     radial: Array  # the signed change when all variables shrink by the resolution
     shrunk: Array  # the size of the change when they shrink by the tolerance
     back: Array  # and when they move by the tolerance's share of the way to the start
@@ -47,6 +48,7 @@ def survey(form: StandardForm, origin: Array, x: Array, tolerances: Tolerances) 
         x - tol * x,
         x + tol * (origin - x),
         origin + resolution * signs * origin,
+        *[origin / 2] * bool(form.m),
         origin,
     ]
     stacked = jnp.stack(points)
@@ -57,13 +59,14 @@ def survey(form: StandardForm, origin: Array, x: Array, tolerances: Tolerances) 
     table = jnp.full((len(points), 1 + form.m), jnp.nan, x.dtype)
     table = within_budget(form, jnp.int32(0), len(points), evaluate, table)
     changes = _defined(table - table[0])
-    _, first, second, _, shrunk, back, _, _ = jnp.unstack(jnp.abs(changes))
-    start_terms = jnp.abs(table[-1]) + _defined(jnp.abs(table[-2] - table[-1])) / resolution
+    _, first, second, _, shrunk, back, *_ = jnp.unstack(jnp.abs(changes))
+    start_terms = jnp.abs(table[-1]) + _defined(jnp.abs(table[6] - table[-1])) / resolution
     return Survey(
         values=table[0],
         noise=jnp.maximum(first, second) + form.rounding * jnp.abs(table[0]),
         at_start=table[-1],
         start_terms=_defined(start_terms),
+        is_homogeneous=jnp.abs(2 * table[-2] - table[-1]) <= form.rounding * start_terms,
         radial=changes[3],
         shrunk=shrunk,
         back=back,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
 from nlpkit._verdict.rounding import Survey, rows
@@ -51,6 +52,13 @@ class Site(NamedTuple):
         holds = (force > jnp.abs(self.excess(form)) / self.units + form.eps**0.5) & (self.w > 0)
         lo, hi = jnp.minimum(form.lo, self.r), jnp.maximum(form.hi, self.r)
         return where(holds, self.r, lo), where(holds, self.r, hi)
+
+    def outwards(self, form: StandardForm, share: Array | float) -> Array:
+        """An uneven push, by about this share of its units, on each row that is so near a limit."""
+        amount = share * self.units * (1 + jnp.abs(pattern(self.r, 5)))
+        above, below = self.r - form.lo, form.hi - self.r
+        is_near = jnp.minimum(above, below) < amount / 2
+        return where(is_near, where(above < below, -amount, amount), 0)
 
     def length(self, form: StandardForm) -> Array:
         """A step that is long for each variable. At zero only the user's unit can say."""

@@ -52,9 +52,11 @@ def _is_zero(
     offset, such as a date, and a start may be far from the answer. So neither x's magnitude nor the
     way that it has come is trusted alone, except at twice the digits.
     """
-    magnitude = jnp.abs(site.f)
-    by_magnitude = jnp.maximum(seen.shrunk[0], tol**3 * site.scale)
-    is_zero = magnitude <= jnp.maximum(jnp.minimum(by_magnitude, seen.back[0]), tol**4 * site.scale)
+    magnitude, scale = jnp.abs(site.f), site.scale
+    if not at.is_exact:  # differences may show a curvature that is not there
+        scale = jnp.minimum(scale, jnp.abs(seen.radial[0]) / tol)
+    by_magnitude = jnp.maximum(seen.shrunk[0], tol**3 * scale)
+    is_zero = magnitude <= jnp.maximum(jnp.minimum(by_magnitude, seen.back[0]), tol**4 * scale)
     if not form.m:
         return is_zero
     is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
@@ -73,6 +75,12 @@ def is_confirmed(_: Array, form: StandardForm, site: Site, tolerances: Tolerance
     ahead, behind = jnp.unstack(lax.map(rise, jnp.stack([step, -step])))
     allowed = tolerances.resolution * dot(site.forces, jnp.abs(step)) + abs(ahead + behind)
     return ~(jnp.abs((ahead - behind) / 2 - dot(site.slope, step)) > allowed + site.noise)
+
+
+def is_qualified(origin: Array, site: Site, seen: Survey, at: Any, tolerances: Tolerances) -> Array:
+    """Whether no multiplier belongs to a row whose gradient has vanished, as at a cone's apex."""
+    change = at.across(jnp.maximum(site.size, jnp.abs(origin)))
+    return ((site.y == 0) | (change >= tolerances.optimality * rows(seen.start_terms))).all()
 
 
 def violation_gap(form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:

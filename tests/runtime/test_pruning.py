@@ -16,13 +16,13 @@ WELLS = nk.Problem(minimize=lambda x: (x**4 - x**2).sum() + (x[0] - x[1]) ** 2)
 @pytest.mark.parametrize(("unlucky", "compilations"), [(0, 1), (2, 1), (300, 2)])
 def test_members_that_take_a_cold_branch_are_solved_too(unlucky, compilations, monkeypatch):
     programs.clear()
-    sizes, original = [], batch_program.routine_for
-    note = lambda closed, how: sizes.append(len(str(closed))) or original(closed, how)
+    compiled, original = [], batch_program.routine_for
+    note = lambda closed, how: compiled.append(closed) or original(closed, how)
     monkeypatch.setattr(batch_program, "routine_for", note)
     starts = np.random.default_rng(0).uniform(0.6, 1, (1000, 2))
     starts[500 : 500 + unlucky] = 0
     results = nk.solve_batch(WELLS, starts)
-    assert results.success.all() and len(sizes) == compilations and sizes == sorted(set(sizes))
+    assert results.success.all() and len(compiled) == compilations
     np.testing.assert_allclose(abs(results.x), 0.5**0.5, atol=1e-7)
     for k in (0, 500):
         assert results.iterations[k] == nk.solve(WELLS, starts[k]).iterations

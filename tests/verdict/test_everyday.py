@@ -117,6 +117,62 @@ def test_a_total_from_zeros_above_a_tiny_bound(x64):
     assert is_right(result, 100 * np.log(100 / np.exp(-cost).sum()))
 
 
+@pytest.mark.parametrize("derivatives", ["exact", slow("central")])
+def test_a_firm_that_starts_with_nothing(derivatives):
+    """At zero no one input has any use, and the output has no derivative."""
+    firm = nk.Problem(maximize=lambda x: 10 * x[0] ** 0.3 * x[1] ** 0.4 - x.sum(), lower=0)
+    result = nk.solve(firm, [0.0, 0.0], method=nk.SQP(derivatives=derivatives))
+    assert is_right(result, 0.3 * (10 * 0.3**0.3 * 0.4**0.4) ** (1 / 0.3))
+
+
+@pytest.mark.parametrize("method", [None, slow(nk.InteriorPoint())], ids=str)
+def test_two_circles_side_by_side_in_a_square_are_a_saddle(method):
+    apart = lambda x: ((x[:2] - x[2:4]) ** 2).sum() >= 4 * x[4] ** 2
+    problem = nk.Problem(
+        maximize=lambda x: x[4], subject_to=lambda x: [x[:4] + x[4] <= 4, x[:4] >= x[4], apart(x)]
+    )
+    assert is_right(nk.solve(problem, [3.0, 1, 1, 1, 1], method=method), 4 / (2 + 2**0.5))
+
+
+def test_a_box_from_zeros_whose_signs_are_rows():
+    box = nk.Problem(maximize=jnp.prod, subject_to=lambda x: [x.sum() <= 30, x >= 0])
+    assert is_right(nk.solve(box, np.zeros(3)), 1000)
+
+
+@pytest.mark.slow
+def test_the_apex_of_a_cone():
+    cone = lambda x: [x[2] ** 2 <= x[0] * x[1], x[0] + x[1] <= 10]
+    problem = nk.Problem(maximize=lambda x: x[2] ** 2, subject_to=cone, lower=0)
+    assert is_right(nk.solve(problem, np.zeros(3)), 25)
+    rng = np.random.default_rng(0)
+    problem = nk.Problem(
+        maximize=lambda x, c: c @ x,
+        subject_to=lambda x, c: cone(x)[0],
+        lower=0,
+        upper=[1, 1e9, 1e9],
+    )
+    for _ in range(60):
+        a, b = 10 ** rng.uniform(-1, 1, 2)
+        k = 2 * np.sqrt(a * b) * rng.uniform(1.1, 3)
+        result = nk.solve(problem, rng.uniform(5, 30, 3), np.array([-a, -b, k]))
+        assert is_honest(result, k * k / 4 / b - a)
+
+
+@pytest.mark.slow
+def test_a_time_constant_that_runs_off_is_no_fit():
+    t = np.linspace(1, 30, 20)
+    y = 200 * (1 - np.exp(-0.1 * t)) * (1 + 0.02 * np.cos(2.0 * np.arange(20)))
+    problem = nk.Problem(least_squares=lambda b: b[0] * (1 - jnp.exp(-b[1] * t)) - y)
+    least = float(nk.solve(problem, [200, 0.1]).objective)
+    assert all(is_honest(nk.solve(problem, x0), least) for x0 in ([0, 0], [-1, -0.01]))
+
+
+def test_compound_growth_from_ones():
+    rows = lambda x: [x[1:] <= 1.7 * x[:-1], x[0] <= 1e6]
+    result = nk.solve(nk.Problem(maximize=lambda x: x[-1], subject_to=rows, lower=0), np.ones(40))
+    assert is_right(result, 1e6 * 1.7**39)
+
+
 def test_cobb_douglas_in_numpy():
     rng = np.random.default_rng(1)
     for start in ([100, 1, 10], [10, 100, 100], [1, 1, 100]):
@@ -138,6 +194,7 @@ def test_a_likelihood_that_underflows_is_no_success():
     assert not result.success and "plateau" in result.message
 
 
+@pytest.mark.slow
 def test_a_valley_that_falls_for_ever_is_no_success():
     valley = lambda x: float((x[0] - 2 * x[1]) ** 2 - 0.01 * x[0] + 5)
     assert not nk.minimize(valley, [0, 0]).success

@@ -22,6 +22,7 @@ class Dense(NamedTuple):
     hessian: Array
     evaluations: Array
     is_exact: bool
+    is_repaired: Array | bool = False  # at such a point the function may have no derivative at all
 
     @classmethod
     def of(
@@ -75,7 +76,7 @@ class Dense(NamedTuple):
         y = balance[: form.m] * change / units if form.m else y
         is_convex = answer.convex & answer.consistent
         gain = where(is_convex & self.is_exact, -dot(site.slope, step), 0)
-        return Newton(step, y, gain, is_convex, softest)
+        return Newton(step, y, gain, is_convex & jnp.logical_not(self.is_repaired), softest)
 
     def correction(
         self, form: StandardForm, site: Site, newton: Newton, x: Array, r: Array

@@ -18,12 +18,14 @@ def gather(form: StandardForm, origin: Array, x: Array, w: Array, y: Array, seen
         return differences.gather(form, origin, x, w, y, seen)
     size = differences.first_sizes(form, origin, x)
     at, evaluations = repair.linearize(form, x, size)
+    is_repaired = evaluations > 0
     if form.has_hessian():
         hessian = repair.hessian(form, x, size, w, y)
     else:
         hessian = _from_gradients(form, x, size, w, y, w * at.gradient - dot(y, at.jacobian))
         evaluations += form.n
-    return Dense.of(form, w, y, (at.gradient, at.jacobian, hessian), evaluations, is_exact=True)
+    found = Dense.of(form, w, y, (at.gradient, at.jacobian, hessian), evaluations, is_exact=True)
+    return found._replace(is_repaired=is_repaired)
 
 
 def _from_gradients(
