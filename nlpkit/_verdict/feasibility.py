@@ -64,7 +64,8 @@ def check(
     # One such as x[1] <= 2 * x[0] has none that could be hidden.
     data = jnp.maximum(jnp.abs(limit), rows(where(seen.is_homogeneous, 0, seen.start_terms)))
     cap = where(data > 0, jnp.maximum(resolution * data, tol), jnp.inf)
-    is_unresolved = (site.r_noise > cap) & (form.distances(site.r) <= site.r_noise + allowed)
+    is_noisy = site.r_noise > jnp.maximum(resolution * cap, tol)
+    is_unresolved = is_noisy & (form.distances(site.r) <= site.r_noise + allowed)
     is_unresolved &= jnp.isfinite(form.lo) | jnp.isfinite(form.hi)
     allowed = jnp.minimum(allowed, cap)
 

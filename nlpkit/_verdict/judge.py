@@ -113,20 +113,11 @@ def judge(
     if at.is_exact:
         recedes = infinity.receding(form, origin, site, seen, at, newton, tolerances.optimality)
         lost |= recedes & is_candidate & (gap < jnp.abs(site.f)) & ~of_violation
-    evaluations, is_unresolved = found.evaluations, rows.is_unresolved
+    is_unresolved = rows.is_unresolved | (~is_qualified & feasibility.has_underflowed(form, site))
+    evaluations = found.evaluations
     if form.m and at.is_exact:
-        cancels = (site.y != 0) & (
-            tolerances.resolution * site.r_noise > form.rounding * site.terms
-        )
-        context = form, site, tolerances
-        is_confirmed = cold_branch(
-            cancels.any(), stationarity.is_confirmed, jnp.bool(True), *context
-        )
-        evaluations, is_unresolved = (
-            evaluations + 2 * cancels.any(),
-            is_unresolved | (cancels & ~is_confirmed),
-        )
-    is_unresolved |= ~is_qualified & feasibility.has_underflowed(form, site)
+        is_doubted, cost = stationarity.doubted(form, site, seen, tolerances, is_candidate)
+        is_unresolved, evaluations = is_unresolved | is_doubted, evaluations + cost
     is_resolved &= ~is_unresolved.any()
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 

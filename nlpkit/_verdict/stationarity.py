@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import dot, largest, where
+from nlpkit._runtime.control import cold_branch, dot, largest, where
 from nlpkit._verdict import infinity
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
@@ -63,11 +63,24 @@ def _is_zero(
     return is_zero | (is_infimum & ~infinity.has_limit_ahead(form, site, seen))
 
 
-def is_confirmed(_: Array, form: StandardForm, site: Site, tolerances: Tolerances) -> Array:
-    """Whether a central difference of the Lagrangian agrees with its slope. Takes two evaluations.
+def doubted(
+    form: StandardForm, site: Site, seen: Survey, tolerances: Tolerances, is_wanted: Array
+) -> tuple[Array, Array]:
+    """The rows whose derivatives cannot be believed, and the evaluations that it took to tell.
 
     Next to a point where a formula is 0 / 0, a value loses some digits and a derivative loses all.
+    So where a row has lost digits, a central difference must agree with the Lagrangian's slope.
     """
+    by_values = rows(jnp.maximum(seen.start_terms, jnp.abs(seen.radial) / tolerances.resolution))
+    terms = jnp.minimum(site.terms, by_values + jnp.abs(site.r))
+    cancels = (
+        is_wanted & (site.y != 0) & (tolerances.resolution * site.r_noise > form.rounding * terms)
+    )
+    agrees = cold_branch(cancels.any(), _agrees, jnp.bool(True), form, site, tolerances)
+    return cancels & ~agrees, 2 * cancels.any().astype(jnp.int32)
+
+
+def _agrees(_: Array, form: StandardForm, site: Site, tolerances: Tolerances) -> Array:
     step = tolerances.resolution**2 * site.x * pattern(site.x, 4)
     step = where(jnp.abs(step) < jnp.minimum(site.x - form.lower, form.upper - site.x), step, 0)
     weights, here = jnp.append(site.w, -site.y), jnp.append(site.f, site.r)

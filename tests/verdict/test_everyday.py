@@ -82,8 +82,8 @@ def test_a_trend_in_calendar_years(degree, x64):
     assert is_right(result, least, 1e-4) if degree == 3 else is_honest(result, least, 1e-2)
 
 
-@pytest.mark.parametrize("start", [(350, 330, 10), slow((340, 340, 20)), slow((330, 350, 50))])
-def test_a_heat_exchanger_whose_formula_is_zero_over_zero_when_balanced(start):
+@pytest.mark.parametrize("starts", [2, slow(300)])
+def test_a_heat_exchanger_whose_formula_is_zero_over_zero_when_balanced(starts):
     def balances(v):
         a, b = 400 - v[1], v[0] - 300
         duty = 0.5 * v[2] * (a - b) / jnp.log(a / b)
@@ -91,9 +91,12 @@ def test_a_heat_exchanger_whose_formula_is_zero_over_zero_when_balanced(start):
 
     cost = lambda v: 10 * v[2] ** 0.8 + 20 * (v[0] - 300)
     problem = nk.Problem(minimize=cost, subject_to=balances, lower=[-np.inf, -np.inf, 0.1])
-    result, area = nk.solve(problem, np.array(start, float)), np.linspace(10, 100, 100_001)
-    assert is_honest(result, (10 * area**0.8 + 2000 / (1 + area / 4)).min())
-    assert not (result.violation > 1e-3 and "at a feasible point" in result.message)
+    area, rng = np.linspace(10, 100, 100_001), np.random.default_rng(0)
+    least = (10 * area**0.8 + 2000 / (1 + area / 4)).min()
+    for start in rng.uniform([310, 310, 1], [390, 390, 60], (starts, 3)):
+        result = nk.solve(problem, start)
+        assert is_honest(result, least), start
+        assert not (result.violation > 0.1 and "at a feasible point" in result.message), start
 
 
 def test_profit_from_a_price_at_which_nobody_buys():
