@@ -21,6 +21,7 @@ nav:
   - algorithm.md
   - architecture.md
   - api.md
+  - CHANGELOG.md
 validation:
   anchors: warn
 plugins:

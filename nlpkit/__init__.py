@@ -17,7 +17,7 @@ from nlpkit._model.problem import Problem
 from nlpkit._output.result import Result
 from nlpkit._scipy import minimize
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "COBYLA",

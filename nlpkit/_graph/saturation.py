@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlpkit._graph import walk
+from nlpkit._graph.primitives import known_name
 
 _LEVELLING = frozenset({"erf", "erfc", "exp", "exp2", "expm1", "logistic", "tanh"})
 SATURATING = _LEVELLING | {"pow", "reduce_prod"}
@@ -28,12 +29,12 @@ class _Lending(walk.Replay):
         """JAX writes `softplus` and `logaddexp` with rules of their own, around plain formulas."""
         inside = list(walk.operations(body.jaxpr.eqns))
         is_plain = not any(walk.calls_back(e) or walk.as_while(e) for e in inside)
-        if is_plain and any(e.primitive.name in SATURATING for e in inside):
+        if is_plain and any(known_name(e) in SATURATING for e in inside):
             return self.run(body, inputs)
         return super().custom_call(eqn, body, inputs)
 
     def operation(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, operate = eqn.primitive.name, super().operation
+        name, operate = known_name(eqn), super().operation
         outputs = operate(eqn, inputs)
         if name not in SATURATING or not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
             return outputs

@@ -75,8 +75,8 @@ def _optimal(result: Record) -> str:
     message += kinks.at_answer(result)
     if result.optimality > OPTIMALITY:
         message += (
-            f" The optimality residual, {number(result.optimality, 2)}, is within the rounding or "
-            "differencing error at this scale, or within the method's tol."
+            f" The optimality residual, {number(result.optimality, 2)}, is within the error of "
+            "slopes that come from differences or samples, or within the method's tol."
         )
     return message
 

@@ -309,7 +309,7 @@ def test_a_success_with_a_large_residual_says_why():
     result = ended(SMALL, [1, 0], nk.Status.OPTIMAL)
     assert "rounding" not in result.message
     message = dataclasses.replace(result, optimality=np.float64(0.25)).message
-    assert "residual, 0.25, is within the rounding or differencing error" in message
+    assert "residual, 0.25, is within the error of slopes" in message
 
 
 def test_a_failed_multistart_does_not_advise_a_multistart():

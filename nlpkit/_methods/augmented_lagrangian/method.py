@@ -32,9 +32,8 @@ class AugmentedLagrangian(Method):
             shortened when they stop making progress. The default is a projected L-BFGS, which
             needs no learning rate and is far more accurate on smooth functions.
         tol: The largest relative KKT residual and violation of a success. By default the solve
-            aims for 1e-8, and settles for 1e-6 when progress slows. A
-            `tol` that you give is never relaxed in that way. With an optimiser such as Adam,
-            about 1e-3 is within reach.
+            aims for 1e-8, and settles for 1e-6 when progress slows. With an optimiser such as
+            Adam, about 1e-3 is within reach.
         max_iterations: When to give up. An iteration is one update of the multipliers, after at
             most 1,000 steps of the inner loop.
 

@@ -17,9 +17,8 @@ class NelderMead(DerivativeFree):
     """The Nelder-Mead simplex search, for problems with bounds only.
 
     It only ever compares values of the objective, so it copes with kinks and jumps. The objective
-    may be a black box, and is never evaluated outside the bounds. A success means that the
-    simplex shrank to `tol`, and that a fresh simplex about that point found nothing better. It
-    suits up to about ten variables; on smooth functions `nk.COBYLA` needs fewer evaluations.
+    may be a black box, and is never evaluated outside the bounds. It suits up to about ten
+    variables; on smooth functions `nk.COBYLA` needs fewer evaluations.
 
     Args:
         tol: The final size of the simplex, relative to each variable's size. By default 1e-6.

@@ -31,8 +31,7 @@ class SQP(Method):
 
     Args:
         tol: The largest relative KKT residual and violation of a success. By default the solve
-            aims for 1e-8, and settles for 1e-6 if the error stops
-            falling. A `tol` that you give is relaxed only by the error of rounding or differences.
+            aims for 1e-8, and settles for 1e-6 if the error stops falling.
         max_iterations: When to give up.
         hessian: "exact" takes second derivatives from JAX. "bfgs" estimates them from gradients:
             more iterations, each cheaper when the functions are costly. "auto" is "exact"
