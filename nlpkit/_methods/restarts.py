@@ -157,6 +157,7 @@ def _with_counts(best: Solution, last: Solution) -> Solution:
 def _judged(form: StandardForm, method: Method, state: State, found: Solution) -> _Outcome:
     """A proposal that fails may only lack the last digits, or exact zeros. So the point of the
     verdict's own Newton step is tried too, and the one after it without its negligible variables.
+    The same steps give a trace amount its digits.
     """
     source, tolerances = evidence_for(form, method._traits)
 
@@ -176,8 +177,9 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
             better=where(verdict.is_refuted, verdict.better.x, outcome.better),
         )
 
-        x = where(count == 0, verdict.newton, verdict.zeroed)
-        goes_on = (verdict.status == Status.STALLED) & jnp.isfinite(largest(x))
+        is_coarse = (verdict.status == Status.OPTIMAL) & verdict.is_coarse
+        x = where((count == 0) | is_coarse, verdict.newton, verdict.zeroed)
+        goes_on = ((verdict.status == Status.STALLED) | is_coarse) & jnp.isfinite(largest(x))
         goes_on &= (found.status == Claim.MINIMUM) | (found.status == Status.STALLED)
         goes_on &= (count < _NEWTON_STEPS) & (verdict.is_convex | ~verdict.is_refuted)
         # For the scale of the problem, the point before is as good a start as the first.

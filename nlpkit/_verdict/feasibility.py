@@ -18,6 +18,7 @@ class Feasibility(NamedTuple):
     is_met: Array
     is_unresolved: Array  # the rows whose rounding error hides whether they are met
     is_by_zeros: Array  # whether a row is met only since it holds at `vanished`
+    is_coarse: Array  # whether a row's limit is so small that a further step would meet it better
     evaluations: Array
 
     @property
@@ -57,8 +58,12 @@ def check(
     )
     limit = nearer_limit(site.r, form.lo, form.hi)
     allowed = tolerated(limit, jnp.minimum(site.terms, tolerances.ceiling), tol, resolution)
+    allowed += site.r_noise
     # A Newton step solves a row only to the rounding of the step itself.
-    allowed += site.r_noise + form.rounding * site.units
+    of_step = form.rounding * site.units
+    is_trace = (limit != 0) & (tol * jnp.abs(limit) < of_step)
+    is_coarse = (violations > allowed).any() & is_trace.any()
+    allowed += of_step
 
     # Whatever grows with the point is capped by the row's own data, which do not.
     # One such as x[1] <= 2 * x[0] has none that could be hidden.
@@ -71,14 +76,14 @@ def check(
 
     if not form.m:
         no = jnp.bool(False)
-        return Feasibility(allowed, violations <= allowed, is_unresolved, no, jnp.int32(0))
+        return Feasibility(allowed, violations <= allowed, is_unresolved, no, no, jnp.int32(0))
     slight = jnp.minimum(tol * jnp.minimum(site.units, tolerances.ceiling), cap)
     may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
     looks = may_vanish & (used < form.settings.evaluations)
     zeroed = vanished(form, origin, site, tolerances)
     allowed = cold_branch(looks, _at_zero, allowed, form, zeroed, slight)
-    evaluations = may_vanish.astype(jnp.int32)
-    return Feasibility(allowed, violations <= allowed, is_unresolved, may_vanish, evaluations)
+    is_met, evaluations = violations <= allowed, may_vanish.astype(jnp.int32)
+    return Feasibility(allowed, is_met, is_unresolved, may_vanish, is_coarse, evaluations)
 
 
 def has_underflowed(form: StandardForm, site: Site) -> Array:

@@ -52,6 +52,7 @@ class Verdict(NamedTuple):
     is_refuted: Array
     better: Trial  # the point that refutes it
     is_convex: Array
+    is_coarse: Array  # as in `Feasibility`
     # Whether second derivatives prove a minimum, or the objective is constant. If not, all that
     # speaks for the point is that it has not been refuted.
     is_proven: Array
@@ -93,7 +94,7 @@ def judge(
     is_stationary = optimality <= where(is_rough, tolerances.resolution, tolerances.optimality)
     newton = at.newton(form, site)
     is_qualified = stationarity.is_qualified(origin, site, seen, at, tolerances)
-    gain = jnp.maximum(newton.gain, 0) + stationarity.complementarity(form, site)
+    gain = stationarity.left_to_gain(form, site, at, newton)
     is_stationary &= of_violation | (gain <= 2 * gap)
 
     # Does it survive an attempt to refute it? The rays include any of negative curvature.
@@ -144,6 +145,7 @@ def judge(
         is_refuted=found.gain > 0,
         better=found.best,
         is_convex=newton.is_convex,
+        is_coarse=rows.is_coarse,
         is_proven=(newton.is_convex & is_qualified) | ~found.responds,
         gap=gap,
         newton=ahead.x,

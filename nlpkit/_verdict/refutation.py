@@ -261,10 +261,13 @@ def _is_admissible(form: StandardForm, site: Site, allowed: Array, r: Array) -> 
 
 
 def _gain(form: StandardForm, site: Site, trial: Trial) -> Array:
-    """In the objective, less the price of any new violation; or in the squared violations."""
+    """In the objective, less a penalty on any new violation; or in the squared violations.
+
+    A penalty is exact if it exceeds the multiplier, which is itself known only roughly.
+    """
     before, after = form.violations(site.r), form.violations(trial.r)
     squares = (before - after) * (1 + after / before) / 2
-    relief = where(_weighed(form, site), squares, jnp.minimum(before - after, 0))
+    relief = where(_weighed(form, site), squares, 2 * jnp.minimum(before - after, 0))
     return site.w * (site.f - trial.f) + dot(jnp.abs(site.y), relief)
 
 

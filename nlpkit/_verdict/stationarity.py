@@ -9,6 +9,7 @@ from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import cold_branch, dot, largest, where
 from nlpkit._verdict import infinity
+from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
@@ -102,9 +103,12 @@ def violation_gap(form: StandardForm, site: Site, tolerances: Tolerances) -> Gap
     return Gap(gap, gap > site.noise)
 
 
-def complementarity(form: StandardForm, site: Site) -> Array:
-    """What the objective would gain or lose if each row with a multiplier lay on its limit."""
-    return dot(jnp.abs(site.y), jnp.maximum(jnp.abs(site.excess(form)) - site.r_noise, 0))
+def left_to_gain(form: StandardForm, site: Site, at: Any, newton: Newton) -> Array:
+    """By Newton's step, and by putting each row that has a multiplier on its limit."""
+    slack = jnp.maximum(jnp.abs(site.excess(form)) - site.r_noise, 0)
+    # The step keeps to those rows only up to its own rounding. That shows where f and x are zero.
+    error = where(site.y.any(), form.rounding * dot(jnp.abs(at.gradient), site.size), 0)
+    return jnp.maximum(newton.gain - error, 0) + dot(jnp.abs(site.y), slack)
 
 
 def residual(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: Tolerances) -> Array:

@@ -367,6 +367,7 @@ def test_a_fit_through_odeint(method):
     assert_allclose(fit(0.5), [np.log(2), -2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_that_calls_conjugate_gradients():
     matrix = np.array([[2.0, 1.0], [1.0, 3.0]])
 
@@ -446,6 +447,7 @@ def test_nelder_mead_finds_its_active_bounds_and_gives_no_derivative_at_a_kink()
     assert np.isnan(jacobian(np.array([3, 0.5, 50]))).all()
 
 
+@pytest.mark.slow
 def test_float32_with_a_reverse_only_function_under_vmap():
     @jax.custom_vjp
     def exp(x):

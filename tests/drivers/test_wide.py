@@ -40,7 +40,7 @@ def wide(lanes=4):
 @pytest.mark.parametrize(
     ("problem", "method", "within"),
     [
-        (BOWL, None, 1e-9),
+        slow(BOWL, None, 1e-9),
         slow(BOWL, nk.SQP(hessian="bfgs"), 1e-6),
         slow(BOWL, nk.InteriorPoint(), 1e-6),
         slow(BOWL, nk.AugmentedLagrangian(), 1e-5),
@@ -62,6 +62,7 @@ def test_refilled_lanes_give_the_answers_of_single_solves(problem, method, withi
     np.testing.assert_allclose(lanes.x, [single.x for single in singles], atol=within)
 
 
+@pytest.mark.slow
 def test_a_black_box_is_called_only_for_members_that_are_running():
     calls = []
 

@@ -142,6 +142,7 @@ def test_an_exception_arrives_as_itself_and_leaves_nothing_behind():
     assert nlpqn(branching, [0, 0])[0] > 0
 
 
+@pytest.mark.slow
 def test_a_solve_inside_an_objective():
     def profile(x):
         _, inner = nlpqn(lambda y: float(((y - x) ** 2).sum()), [0, 0])

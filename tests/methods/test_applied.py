@@ -13,11 +13,12 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 MODELS = UNITS | DEGENERATE
 
 
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", MODELS)
-def test_the_answer_is_found(name, x64):
+@pytest.mark.parametrize(
+    "name", [*UNITS, *(pytest.param(name, marks=pytest.mark.slow) for name in DEGENERATE)]
+)
+def test_the_answer_is_found(name):
     model = MODELS[name]
-    with jax.enable_x64(x64 or not model.single):
+    with jax.enable_x64(False):
         result = nk.solve(model.problem, model.x0)
     assert result.success and model.is_right(result)
     assert result.optimality <= 1e-6
@@ -66,7 +67,8 @@ def test_an_infinite_derivative_is_named_unless_it_is_on_a_bound():
     fixed = {"a": None, "b": 2, "c": 2}
     result = nk.solve(nk.Problem(**functions, lower=fixed, upper=fixed), dict.fromkeys("abc", 2.0))
     assert result.success and result.x["a"] == pytest.approx(1)
-    result = nk.solve(nk.Problem(**functions), dict.fromkeys("abc", 2.0))
+    steep = lambda p: {"root": jnp.sqrt(p["b"] - jax.lax.stop_gradient(p["b"])) + p["a"] <= 3}
+    result = nk.solve(nk.Problem(**functions | {"subject_to": steep}), dict.fromkeys("abc", 2.0))
     assert result.status == nk.Status.NOT_FINITE and result.iterations < 10
     assert "constraint 'root' with respect to b" in result.message
 

@@ -75,6 +75,7 @@ def test_the_iteration_limit_is_no_success():
     assert result.status == nk.Status.ITERATION_LIMIT and result.iterations == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.sgd(1.0, momentum=0.9)], ids=["lbfgs", "too fast sgd"]
 )

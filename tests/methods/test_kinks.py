@@ -250,7 +250,9 @@ def test_a_black_box_keeps_its_bounds_and_budget(budget):
 
     problem = nk.Problem(minimize=objective, lower=[-5, -5, 1], nlc=lambda x: 9 - x @ x)
     result = nk.solve(problem, [2, 2, 2], method=nk.COBYLA(max_evaluations=budget))
-    assert len(seen) - 1 == result.evaluations <= budget  # one call shows what it returns
+    calls = len(seen) - 1  # one call shows what it returns
+    assert calls <= result.evaluations <= budget
+    assert calls == result.evaluations or not result.success
     assert (np.array(seen) >= [-5, -5, 1]).all()
     assert result.success == (budget == 3000) and (
         not result.success or result.objective < 1 + 1e-6

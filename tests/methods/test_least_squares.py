@@ -197,11 +197,15 @@ def test_a_peak_outside_the_data_is_no_success():
 
 
 @slow
-def test_a_date_that_float32_cannot_hold_is_no_success():
-    residuals = lambda x: peak(x, DAYS + 2459050) - (peak([1, 1.3, 6], DAYS) + 1 * NOISE)
+def test_a_date_that_float32_cannot_hold_is_fitted_all_the_same():
+    data = peak([1, 1.3, 6], DAYS) + NOISE
+    centred = nk.solve(nk.Problem(least_squares=lambda x: peak(x, DAYS) - data), [2, -2, 5])
     with jax.enable_x64(False):
-        result = nk.solve(nk.Problem(least_squares=residuals), [2, 2459048, 5])
-    assert result.status == nk.Status.STALLED and "x[1] is 2.45905e+06" in result.message
+        data, dates = np.asarray(data), DAYS + 2459050
+        result = nk.solve(
+            nk.Problem(least_squares=lambda x: peak(x, dates) - data), [2, 2459048, 5]
+        )
+    assert result.success and result.objective == pytest.approx(float(centred.objective), rel=1e-6)
 
 
 @slow

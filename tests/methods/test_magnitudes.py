@@ -11,14 +11,14 @@ from scipy import stats
 
 import nlpkit as nk
 
-pytestmark = pytest.mark.usefixtures("quick_compilation", "precision")
+pytestmark = pytest.mark.usefixtures("quick_compilation", "default_setting")
 
 BOTH = pytest.mark.parametrize("method", [nk.SQP(), nk.AugmentedLagrangian()], ids=["sqp", "al"])
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
-def precision(request):
-    with jax.enable_x64(request.param == "float64"):
+@pytest.fixture
+def default_setting():
+    with jax.enable_x64(False):
         yield
 
 
@@ -36,7 +36,7 @@ def test_a_curved_valley_far_from_zero():
         u = x - offset
         return 100 * (u[1] - u[0] ** 2) ** 2 + (1 - u[0]) ** 2
 
-    offset = 1e7 if jax.config.jax_enable_x64 else 2000.0
+    offset = 1e7
     starts = offset + np.random.default_rng(0).uniform(-2, 2, (50, 2))
     results = nk.solve_batch(nk.Problem(minimize=rosenbrock), starts, offset, in_axes=(0, None))
     assert results.success.all() and results.objective.max() < 1e-2
@@ -65,7 +65,7 @@ def test_a_limit_far_from_the_start_is_reached():
         subject_to=lambda x, demand: x.sum() >= demand,
         lower=0,
     )
-    for demand in (1e6, 1e13 if jax.config.jax_enable_x64 else 1e9):
+    for demand in (1e6, 1e13):
         result = nk.solve(problem, [0, 0], demand)
         assert result.success and result.objective == pytest.approx(2 * demand, rel=1e-4)
 

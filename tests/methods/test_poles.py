@@ -1,6 +1,5 @@
 """Convex problems whose curvature has a pole just behind a limit, against closed forms."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,14 +55,13 @@ def behind_a_row(tiny):
     return problem, -logsumexp(-COSTS, axis=1)
 
 
-@pytest.mark.parametrize("x64, tiny, tol", [(True, 1e-30, 1e-7), (False, 1e-12, 1e-4)])
+@pytest.mark.parametrize("tiny", [1e-30, pytest.param(1e-12, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("family", [entropy, guarded_logarithm, utility, occupancy, behind_a_row])
-def test_a_step_that_lands_by_a_pole_is_no_answer(family, x64, tiny, tol):
-    with jax.enable_x64(x64):
-        problem, least = family(tiny)
-        results = nk.solve_batch(problem, EVEN, COSTS, in_axes=(None, 0))
-        assert results.success.all()
-        np.testing.assert_allclose(results.objective, least, rtol=tol, atol=tol)
+def test_a_step_that_lands_by_a_pole_is_no_answer(family, tiny):
+    problem, least = family(tiny)
+    results = nk.solve_batch(problem, EVEN, COSTS, in_axes=(None, 0))
+    assert results.success.all()
+    np.testing.assert_allclose(results.objective, least, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", [nk.SQP(), nk.InteriorPoint()], ids=["sqp", "interior"])

@@ -9,7 +9,10 @@ from tests.problems.hard import REPORTED, VARIATIONS
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
-@pytest.mark.parametrize("case", REPORTED + VARIATIONS, ids=lambda case: case.name)
+CASES = REPORTED + [pytest.param(case, marks=pytest.mark.slow) for case in VARIATIONS]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_verdict_and_the_value(case):
     result = nk.solve(case.problem(), case.x0)
     assert nk.Status(int(result.status)).name == case.expect.upper()

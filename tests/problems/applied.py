@@ -16,25 +16,22 @@ class Model(NamedTuple):
     x0: Any
     x: Any
     within: Any = None
-    single: bool = True  # whether float32 can solve it too
 
     def is_right(self, result):
         within = 0.01 * np.abs(self.x) if self.within is None else self.within
         return not (np.abs(np.asarray(result.x, float) - self.x) > within).any()
 
 
-def fit(curve, truth, x0, weighted=False, within=None, single=True, **bounds):
+def fit(curve, truth, x0, weighted=False, within=None, **bounds):
     with jax.enable_x64(), np.errstate(all="ignore"):
         data = np.asarray(curve(np.array(truth, float)))
     weights = 1 / data if weighted else np.ones_like(data)
     problem = nk.Problem(minimize=lambda p: jnp.sum(((curve(p) - data) * weights) ** 2), **bounds)
-    return Model(problem, x0, truth, within, single)
+    return Model(problem, x0, truth, within)
 
 
-def model(minimize, x0, x, subject_to=None, within=None, single=True, **bounds):
-    return Model(
-        nk.Problem(minimize=minimize, subject_to=subject_to, **bounds), x0, x, within, single
-    )
+def model(minimize, x0, x, subject_to=None, within=None, **bounds):
+    return Model(nk.Problem(minimize=minimize, subject_to=subject_to, **bounds), x0, x, within)
 
 
 def valley(u):
@@ -55,9 +52,7 @@ UNITS = {
     "lifetime": fit(
         lambda p: p[0] * jnp.exp(-NANOS / p[1]) + p[2], [900, 4e-9, 20], [500, 1e-8, 0]
     ),
-    "charge from zero": fit(
-        lambda p: p[0] * 1e18 * HOURS + p[1], [1.6e-19, 0.3], [0, 0], single=False
-    ),
+    "charge from zero": fit(lambda p: p[0] * 1e18 * HOURS + p[1], [1.6e-19, 0.3], [0, 0]),
     "tiny root from one": model(lambda x: (x[0] ** 2 / 1e-16 - 1) ** 2, [1.0], [1e-8]),
     "huge slope from one": model(lambda x: (x[0] * 1e15 - 1) ** 2, [1.0], [1e-15]),
     "tuned circuit": model(
@@ -72,14 +67,10 @@ UNITS = {
     ),
     # A coefficient with decades to go.
     "decline in calendar years": fit(
-        lambda p: p[0] * jnp.exp(-p[1] * YEARS), [1e28, 0.03], [1e10, 0.01], single=False
+        lambda p: p[0] * jnp.exp(-p[1] * YEARS), [1e28, 0.03], [1e10, 0.01]
     ),
-    "decline from one": fit(
-        lambda p: p[0] * jnp.exp(-p[1] * YEARS), [1e28, 0.03], [1, 0], single=False
-    ),
-    "power law": fit(
-        lambda p: p[0] * MASSES ** p[1], [3e-14, 0.8], [1e-5, 0.45], True, single=False
-    ),
+    "decline from one": fit(lambda p: p[0] * jnp.exp(-p[1] * YEARS), [1e28, 0.03], [1, 0]),
+    "power law": fit(lambda p: p[0] * MASSES ** p[1], [3e-14, 0.8], [1e-5, 0.45], True),
     "rate constant": fit(
         lambda p: p[0] * jnp.exp(-p[1] / KELVIN), [1e11, 9000], [1e6, 5500], True, lower=0
     ),
@@ -116,16 +107,14 @@ UNITS = {
     "valley at 20,000": model(
         lambda x: valley(x - 2e4), [19998.8, 20001], [20001, 20001], within=0.03
     ),
-    "valley at 50 from zero": model(
-        lambda x: valley(x - 50), [0, 0], [51, 51], within=0.03, single=False
-    ),
+    "valley at 50 from zero": model(lambda x: valley(x - 50), [0, 0], [51, 51], within=0.03),
     "valley under a constant": model(lambda x: 1e9 + valley(x), [-1.2, 1], [1, 1], within=0.01),
     "weak variable beside a strong one": model(
         lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 2), [5.0, 0], [1, 2], lower=[1, -9]
     ),
     # Huge values.
     "carriers per cubic metre": model(
-        lambda x: x[0] / 1e25 + 4e25 / x[0], [1e24], [2e25], lower=1e20, upper=1e28, single=False
+        lambda x: x[0] / 1e25 + 4e25 / x[0], [1e24], [2e25], lower=1e20, upper=1e28
     ),
     "budget as a row": model(lambda x: -x[0], [1.0], [5e14], lambda x: x[0] <= 5e14),
     "steep but bounded": model(lambda x: -jnp.exp(x[0]), [0.0], [60], lambda x: x[0] <= 60),
@@ -198,7 +187,7 @@ DEGENERATE = {
         1e-3,
     ),
     "ball of radius zero": model(
-        lambda x: x[0] + 2 * x[1], [1, -2], [0, 0], lambda x: x @ x <= 0, 1e-6, single=False
+        lambda x: x[0] + 2 * x[1], [1, -2], [0, 0], lambda x: x @ x <= 0, 1e-6
     ),
     "cusp": model(
         lambda x: -x[0], [0, 0.5], [1, 0], lambda x: x[1] <= (1 - x[0]) ** 3, 0.03, lower=0

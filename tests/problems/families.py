@@ -24,7 +24,7 @@ class Family:
     """
 
     lower = upper = eq = ineq = None
-    within = 1e-3, 3e-2  # in float64 and float32
+    within = 1e-3
     expect = nk.Status.OPTIMAL
     is_raw = False  # whether its natural units are awkward enough
 
@@ -73,13 +73,12 @@ def disguised(family, members, decades, seed=0):
 
 def outcomes(family, sample, results):
     """For each member: "right", "false" for a success that is none, or else its status."""
-    within = family.within[results.x.dtype == np.float32]
     found = []
     for k, status in enumerate(np.asarray(results.status)):
         p = {key: value[k] for key, value in sample.params.items()}
         with jax.enable_x64():
             x = np.asarray(results.x)[k] / p["unit"]
-            is_right = family.expect != nk.Status.OPTIMAL or family.error(x, p) <= within
+            is_right = family.expect != nk.Status.OPTIMAL or family.error(x, p) <= family.within
         if status == family.expect and is_right:
             found.append("right")
         else:
@@ -278,7 +277,7 @@ class Geometric(Family):
 class DiproticAcid(Family):
     """The concentrations of H, OH, H2A, HA and A, with some sodium."""
 
-    lower, is_raw, within = 0, True, (1e-3, 0.1)
+    lower, is_raw = 0, True
 
     def draw(self, rng):
         k1, total = 10 ** rng.uniform(-7, -2), 10 ** rng.uniform(-4, -1)
@@ -328,7 +327,7 @@ class Caster(Family):
 class _Fit:
     """Noisy data. The best fit is SciPy's, from the truth, in coordinates that suit it."""
 
-    is_raw, within, noise, relative = True, (1e-3, 0.3), 0.02, False
+    is_raw, noise, relative = True, 0.02, False
 
     def draw(self, rng):
         truth, x0, at = map(np.array, self.drawn(rng))
@@ -404,9 +403,7 @@ class Binding(_Fit, Family):
 
 
 class Valley(Family):
-    """Rosenbrock's, at an offset and under a constant, which float32 may be unable to resolve."""
-
-    within = 1e-3, 0.1
+    """Rosenbrock's, at an offset and under a constant."""
 
     def draw(self, rng):
         x = 1 + rng.integers(2) * 10 ** rng.uniform(0, 6) * rng.normal(size=2)
@@ -421,7 +418,7 @@ class Valley(Family):
 class WeakVariable(Family):
     """One variable matters up to a billion times less than another."""
 
-    lower, within = 0, (1e-3, 0.1)
+    lower = 0
 
     def draw(self, rng):
         x = rng.uniform(1, 3, 2)

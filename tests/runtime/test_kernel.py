@@ -46,6 +46,7 @@ def by_kernel(function, *arguments):
     return executable(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tier", ["compiled"], indirect=True)
 def test_a_solve_and_a_batch_from_python_are_kernels(tier, monkeypatch):
     built, original = [], compiling.Kernel
@@ -63,6 +64,7 @@ def test_a_mapped_solve_and_its_gradient_inside_jit_are_a_kernel():
     np.testing.assert_allclose(slopes, [0, 18, -36], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_warm_start_in_a_scan_is_a_kernel():
     def step(last, target):
         result = nk.solve(BALL, last, target)
@@ -141,6 +143,7 @@ def test_a_model_that_calls_lapack_solves_inside_jit():
     np.testing.assert_allclose(x, 2 * MIXING.sum(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tier", ["compiled"], indirect=True)
 def test_problems_without_constraint_rows_on_which_xla_has_aborted(tier):
     problem = nk.Problem(minimize=lambda x: (x - 1) @ (x - 1))

@@ -262,6 +262,7 @@ def test_so_does_a_warm_start_in_a_scan_and_what_is_exported_does_not():
     assert "custom_call @nlpkit_" not in jax.export.export(path)(TARGETS).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failing", [(routine, "lowered"), (handler, "_is_accepted")], ids=lambda f: f[1]
 )

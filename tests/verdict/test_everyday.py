@@ -170,6 +170,24 @@ def test_a_time_constant_that_runs_off_is_no_fit():
     assert all(is_honest(nk.solve(problem, x0), least) for x0 in ([0, 0], [-1, -0.01]))
 
 
+@pytest.mark.parametrize("method", [None, slow(nk.AugmentedLagrangian())], ids=str)
+def test_a_least_cost_of_exactly_zero_whose_signs_are_rows(method):
+    problem = nk.Problem(minimize=lambda x: x[0] + x[1], subject_to=lambda x: x >= 0)
+    result = nk.solve(problem, [0.5, 0.3, 0.7], method=method)
+    assert result.success and abs(result.objective) < 1e-12
+
+
+def test_traces_beside_the_bulk_keep_their_digits():
+    problem = nk.Problem(
+        minimize=lambda x, _: (x[0] - 2) ** 2 + (x[1] - 1) ** 2,
+        subject_to=lambda x, trace: [x.sum() == 1, x[2] + x[3] == 3 * trace, x[3] == 2 * x[2]],
+        lower=[None, None, 0, 0],
+    )
+    for trace in 10.0 ** -np.arange(8, 41, 3):
+        result = nk.solve(problem, np.ones(4), trace)
+        np.testing.assert_allclose(result.x[2:], [trace, 2 * trace], rtol=1e-6)
+
+
 def test_compound_growth_from_ones():
     rows = lambda x: [x[1:] <= 1.7 * x[:-1], x[0] <= 1e6]
     result = nk.solve(nk.Problem(maximize=lambda x: x[-1], subject_to=rows, lower=0), np.ones(40))

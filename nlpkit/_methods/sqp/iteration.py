@@ -36,7 +36,9 @@ def step(form: StandardForm, state: State) -> State:
     is_done &= stuck | (state.last.local & (errors.error <= tolerances.target))
     terms = largest(state.curvature.over_x * x)
     is_done |= finite & found.feasible & state.course.has_vanished(tolerances.optimality, terms)
-    is_done |= found.is_infimum & (errors.violations <= found.least).all()
+    is_done |= (
+        found.is_infimum & (errors.violations <= found.least + form.eps * state.heights).all()
+    )
     far = has_run_off(form, state.horizon, x, at.f)
     diverges = far & found.feasible & ((at.f < state.best.f) | (state.best.infeasibility > 0))
     worst = largest(errors.violations)
