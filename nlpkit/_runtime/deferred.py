@@ -14,7 +14,7 @@ import jax
 import jax.extend.core as jex
 from jax.interpreters import batching, mlir
 
-from nlpkit._runtime.settings import own_settings
+from nlpkit._runtime.settings import own_settings, uncollected
 
 T = TypeVar("T")
 
@@ -61,7 +61,8 @@ class Branch:
 
     @functools.cached_property
     def closed(self) -> Any:
-        closed = jax.make_jaxpr(self._function)(*self._inputs)
+        with uncollected():
+            closed = jax.make_jaxpr(self._function)(*self._inputs)
         types = lambda avals: [(aval.shape, aval.dtype) for aval in avals]
         assert types(closed.out_avals) == types(self.outputs)
         return closed
