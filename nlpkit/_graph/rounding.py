@@ -6,6 +6,7 @@ itself, with a sign that looks random, and forward mode carries the effect to th
 that adds up magnitudes instead grows exponentially along a simulation, and would excuse anything.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,12 +34,17 @@ def pattern(like: Any, seed: Array | int) -> Array:
 
     The sizes vary so that sums and differences of a few entries do not cancel.
     """
-    # A multiply-and-shift hash of the index, which compiles far faster than `jax.random`.
-    bits = lax.iota(jnp.uint32, like.size) * 64 + jnp.asarray(seed).astype(jnp.uint32) + 1
+    return _pattern(like.size, like.dtype, seed)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _pattern(size: int, dtype: np.dtype, seed: Array) -> Array:
+    """A multiply-and-shift hash of the index, which compiles far faster than `jax.random`."""
+    bits = lax.iota(jnp.uint32, size) * 64 + seed.astype(jnp.uint32) + 1
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    uniform = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return uniform + jnp.where(uniform < 0, -0.75, 0.75).astype(like.dtype)
+    uniform = (bits >> 8).astype(dtype) / 2**24 - 0.5
+    return uniform + jnp.where(uniform < 0, -0.75, 0.75).astype(dtype)
 
 
 def terms(function: Callable[[Array], Array], x: Array) -> Array:

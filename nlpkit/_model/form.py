@@ -1,5 +1,6 @@
 """The standard form, which is all that a method sees of a problem."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -208,16 +209,35 @@ class StandardForm:
     @property
     def widths(self) -> Array:
         """Of the bounds. Infinite for a fixed variable too, so that no size is ever zero."""
-        return jnp.where(self.upper > self.lower, self.upper - self.lower, jnp.inf)
+        return _widths(self.lower, self.upper)
 
     def clip(self, x: Array) -> Array:
         return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
 
     def distances(self, r: Array) -> Array:
         """How far each row is from its nearer limit, on either side, or zero if it has none."""
-        distance = jnp.minimum(jnp.abs(r - self.lo), jnp.abs(r - self.hi))
-        return jnp.where(jnp.isfinite(distance), distance, 0)
+        return _distances(r, self.lo, self.hi)
 
     def violations(self, r: Array) -> Array:
         """How far each row lies outside its limits."""
-        return jnp.maximum(jnp.maximum(self.lo - r, r - self.hi), 0)
+        return _violations(r, self.lo, self.hi)
+
+
+# These are used so often that it shortens the wait to trace each of them only once.
+_traced_once = functools.partial(jax.jit, inline=True)
+
+
+@_traced_once
+def _widths(lower: Array, upper: Array) -> Array:
+    return jnp.where(upper > lower, upper - lower, jnp.inf)
+
+
+@_traced_once
+def _distances(r: Array, lo: Array, hi: Array) -> Array:
+    distance = jnp.minimum(jnp.abs(r - lo), jnp.abs(r - hi))
+    return jnp.where(jnp.isfinite(distance), distance, 0)
+
+
+@_traced_once
+def _violations(r: Array, lo: Array, hi: Array) -> Array:
+    return jnp.maximum(jnp.maximum(lo - r, r - hi), 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlpkit._runtime.deferred import deferred
+from nlpkit._runtime.deferred import at_most_once, deferred
 from nlpkit._runtime.skipping import nlpkit_chosen_products, nlpkit_weighted_rows
 
 T = TypeVar("T")
@@ -48,25 +48,17 @@ def choose(condition: Array, chosen: T, otherwise: T) -> T:
 def only_if(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
     """`update(value, *context)` if `condition`, else `value`.
 
-    Under `vmap` a `lax.cond` always runs both branches. This loop of at most one pass is
-    skipped when no lane needs it. An `update` that is given a context must get every array from
-    there, and in return is not even traced until it is needed.
+    An `update` that is given a context must get every array from there, and in return is not even
+    traced until it is needed.
     """
-    later = lambda value: deferred(update, value, *context, is_cold=False)
-    return _at_most_once(condition, later if context else update, value)
+    if not context:
+        return at_most_once(condition, update, value)
+    return deferred(condition, update, value, *context, is_cold=False)
 
 
 def cold_branch(condition: Array, update: Callable[..., T], value: T, *context: Any) -> T:
     """`only_if`, with a context, for what most problems never need. A batch may not compile it."""
-    later = lambda value: deferred(update, value, *context, is_cold=True)
-    return _at_most_once(condition, later, value)
-
-
-def _at_most_once(condition: Array, update: Callable[[T], T], value: T) -> T:
-    def once(carry: tuple[Array, T]) -> tuple[Any, T]:
-        return np.False_, update(carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    return deferred(condition, update, value, *context, is_cold=True)
 
 
 def put(vector: Array, index: Array, value: Array | float) -> Array:

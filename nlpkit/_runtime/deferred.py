@@ -7,11 +7,13 @@ never meet.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
+import numpy as np
+from jax import Array, lax
 from jax.interpreters import batching, mlir
 
 from nlpkit._runtime.settings import own_settings, uncollected
@@ -31,33 +33,53 @@ def deferring(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def deferred(update: Callable[..., T], value: T, *context: Any, is_cold: bool) -> T:
-    """`update(value, *context)`, which is typed like `value`. It closes over no traced array."""
+def is_deferring() -> bool:
+    return _allowed.get()
+
+
+def at_most_once(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """Under `vmap` a `lax.cond` always runs both branches. This is skipped if no lane needs it."""
+    once = lambda carry: (np.False_, update(carry[1]))
+    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
+def deferred(
+    condition: Array, update: Callable[..., T], value: T, *context: Any, is_cold: bool
+) -> T:
+    """`update(value, *context)` if `condition`, else `value`. It closes over no traced array."""
     if not _allowed.get():
-        return update(value, *context)
-    leaves, tree = jax.tree.flatten((value, *context))
-    is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
-    known = [None if traced else leaf for leaf, traced in zip(leaves, is_traced, strict=True)]
-    inputs = [leaf for leaf, traced in zip(leaves, is_traced, strict=True) if traced]
+        return at_most_once(condition, lambda value: update(value, *context), value)
+    (values, structure), (leaves, tree) = jax.tree.flatten(value), jax.tree.flatten(context)
+    known = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    inputs = values + [leaf for leaf, same in zip(leaves, known, strict=True) if same is None]
+    count = len(values)
 
     def function(*arrays: Any) -> list[Any]:
-        rest = iter(arrays)
-        arguments = [next(rest) if leaf is None else leaf for leaf in known]
+        rest = iter(arrays[count:])
+        arguments = tree.unflatten([next(rest) if leaf is None else leaf for leaf in known])
         with own_settings(), deferring(True):
-            return jax.tree.leaves(update(*jax.tree.unflatten(tree, arguments)))
+            return jax.tree.leaves(update(structure.unflatten(arrays[:count]), *arguments))
 
-    outputs, structure = jax.tree.flatten(value)
-    types = list(map(jax.typeof, inputs)), list(map(jax.typeof, outputs))
-    branch = Branch(function, *types, is_cold)
-    return jax.tree.unflatten(structure, deferred_p.bind(*inputs, branch=branch))
+    branch = Branch(function, list(map(jax.typeof, inputs)), count, is_cold)
+    return structure.unflatten(deferred_p.bind(condition, *inputs, branch=branch))
 
 
 class Branch:
+    """Its operation takes the condition, and then the inputs. The first of those are updated."""
+
     def __init__(
-        self, function: Callable[..., Any], inputs: list[Any], outputs: list[Any], is_cold: bool
+        self, function: Callable[..., Any], inputs: list[Any], count: int, is_cold: bool
     ) -> None:
-        self._function, self._inputs, self.outputs = function, inputs, outputs
+        self._function, self._inputs, self.outputs = function, inputs, inputs[:count]
         self.is_cold, self.was_taken = is_cold, False
+
+    def split(self, inputs: Sequence[Any]) -> tuple[Any, list[Any], list[Any]]:
+        """The condition, the values and the context."""
+        return (
+            inputs[0],
+            list(inputs[1 : 1 + len(self.outputs)]),
+            list(inputs[1 + len(self.outputs) :]),
+        )
 
     @functools.cached_property
     def closed(self) -> Any:
@@ -67,8 +89,11 @@ class Branch:
         assert types(closed.out_avals) == types(self.outputs)
         return closed
 
-    def __call__(self, *inputs: Any) -> list[Any]:
-        return jex.jaxpr_as_fun(self.closed)(*inputs)
+    def __call__(self, *inputs: Any, run: Callable[[Any, list[Any]], Any] | None = None) -> Any:
+        """In JAX. `run(closed, arguments)` may stand in for the evaluation of the jaxpr."""
+        condition, values, context = self.split(inputs)
+        run = run or (lambda closed, arguments: jex.jaxpr_as_fun(closed)(*arguments))
+        return at_most_once(condition, lambda values: run(self.closed, values + context), values)
 
 
 def _batched(inputs: Any, axes: Any, branch: Branch) -> tuple[list[Any], list[int]]:

@@ -11,7 +11,7 @@ import jax
 from jax import lax
 
 from nlpkit._graph import walk
-from nlpkit._runtime.deferred import deferred_p
+from nlpkit._runtime.deferred import Branch, deferred_p
 
 T = TypeVar("T")
 
@@ -34,35 +34,44 @@ def _operations(closed: Any) -> list[Any]:
     return found + [eqn for branch in later for eqn in _operations(branch)]
 
 
-def _is_flat(loop: walk.While) -> bool:
-    """Whether its body will hold no loop of unknown length, and may be run in vain."""
-    for eqn in _operations(loop.body):
+def _is_flat(body: Any) -> bool:
+    """Whether it will hold no loop of unknown length, and may be run in vain."""
+    for eqn in _operations(body):
         if walk.calls_back(eqn):
             return False
-        if (inner := walk.as_while(eqn)) and not (inner.is_branch and _is_short(inner)):
+        if eqn.primitive is deferred_p and not _is_selected(eqn.params["branch"]):
+            return False
+        if (inner := walk.as_while(eqn)) and not (inner.is_branch and _is_short(inner.body)):
             return False
     return True
 
 
-def _is_short(loop: walk.While) -> bool:
-    eqns = _operations(loop.body)
-    is_cold = any(eqn.primitive is deferred_p and eqn.params["branch"].is_cold for eqn in eqns)
+def _is_short(body: Any) -> bool:
+    eqns = _operations(body)
     is_long = any(eqn.primitive.name == "scan" and eqn.params["length"] > _TURNS for eqn in eqns)
-    return len(eqns) <= _SHORT and not is_cold and not is_long
+    return len(eqns) <= _SHORT and not is_long
+
+
+def _is_selected(branch: Branch) -> bool:
+    return not branch.is_cold and _is_short(branch.closed) and _is_flat(branch.closed)
 
 
 class _Flattener(walk.Replay):
     def operation(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        if eqn.primitive is deferred_p:
-            return self.run(eqn.params["branch"].closed, inputs)
-        return super().operation(eqn, inputs)
+        if eqn.primitive is not deferred_p:
+            return super().operation(eqn, inputs)
+        if not _is_selected(branch := eqn.params["branch"]):
+            return branch(*inputs, run=self.run)
+        is_due, values, context = branch.split(inputs)
+        new = self.run(branch.closed, values + context)
+        return [lax.select(is_due, a, b) for a, b in zip(new, values, strict=True)]
 
     def call(self, eqn: Any, body: Any, inputs: list[Any]) -> Sequence[Any]:
-        has_loops = any(map(walk.as_while, _operations(body)))
+        has_loops = any(walk.as_while(e) or e.primitive is deferred_p for e in _operations(body))
         return self.run(body, inputs) if has_loops else self.operation(eqn, inputs)
 
     def loop(self, eqn: Any, loop: walk.While, inputs: list[Any]) -> Sequence[Any]:
-        if loop.test.out_avals[0].shape or not _is_flat(loop):
+        if loop.test.out_avals[0].shape or not _is_flat(loop.body):
             return super().loop(eqn, loop, inputs)
         for_test, for_body, carry = loop.split(inputs)
         goes_on = lambda carry: self.run(loop.test, [*for_test, *carry])[0]
@@ -72,6 +81,6 @@ class _Flattener(walk.Replay):
             return [lax.select(is_due, a, b) for a, b in zip(new, carry, strict=True)]
 
         if loop.is_branch:
-            return turn(carry) if _is_short(loop) else super().loop(eqn, loop, inputs)
+            return turn(carry) if _is_short(loop.body) else super().loop(eqn, loop, inputs)
         turns = lambda carry: lax.fori_loop(0, _TURNS, lambda _, carry: turn(carry), carry)
         return lax.while_loop(goes_on, turns, carry)

@@ -226,7 +226,8 @@ class _Plan(walk.Walker):
             with subnormals.as_found():  # tracing may run the user's rules for derivatives
                 return self._block(branch.closed)
 
-        return lambda *arguments: block()(*arguments)
+        end = 1 + len(branch.outputs)
+        return lambda *inputs: block()(*inputs[1:]) if inputs[0] else inputs[1:end]
 
     def _kernel(self, body: Any) -> Function:
         if body not in self._shared:

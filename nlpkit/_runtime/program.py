@@ -59,7 +59,8 @@ class Program:
         if self._compiled is not None:
             return jax.tree.unflatten(self._tree, self._compiled(*leaves))
         run = self._traced(arguments)
-        with _undisturbed():
+        # Without callbacks, interpreting is brief, and most of it is tracing and planning.
+        with _undisturbed(), uncollected() if isinstance(run, Tiered) else contextlib.nullcontext():
             outputs = run(*leaves)
         self._compiled = self._compiled or getattr(run, "compiled", None)
         if self._prunes and self._compiled is None:

@@ -3,7 +3,7 @@
 Where it would have taken one, it leaves every loop up to the next `checkpoint`, which says so.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._graph import walk
-from nlpkit._runtime.deferred import deferred_p
+from nlpkit._runtime.deferred import at_most_once, deferred_p
 from nlpkit._runtime.kernel.forms import KERNEL
 
 
@@ -55,8 +55,18 @@ class _Pruner(walk.Replay):
         if not can_prune([eqn]):
             return self.operation(eqn, inputs)
         if eqn.primitive is deferred_p:
-            return self.run(eqn.params["branch"].closed, inputs)
+            condition, values, context = (branch := eqn.params["branch"]).split(inputs)
+            if _is_missing(eqn):
+                self.is_cut = jnp.logical_or(self.is_cut, condition)
+                return values
+            return self._once(condition, branch.closed, lambda values: values + context, values)
         return super().apply(eqn, inputs)
+
+    def _once(self, condition: Any, body: Any, inputs: Callable, values: list[Any]) -> list[Any]:
+        update = lambda state: self._inside(body, np.False_, inputs(state[1]))
+        is_due = jnp.logical_and(condition, ~self.is_cut)
+        self.is_cut, values = at_most_once(is_due, update, (self.is_cut, values))
+        return values
 
     def _inside(self, body: Any, is_cut: Any, inputs: list[Any]) -> tuple[Any, list[Any]]:
         inner = _Pruner(is_cut)
@@ -66,17 +76,8 @@ class _Pruner(walk.Replay):
     def loop(self, eqn: Any, loop: walk.While, inputs: list[Any]) -> Sequence[Any]:
         for_test, for_body, carry = loop.split(inputs)
         goes_on = lambda carry: self.run(loop.test, [*for_test, *carry])[0]
-        if any(map(_is_missing, loop.body.eqns)):
-            self.is_cut = jnp.logical_or(self.is_cut, goes_on(carry))
-            return carry
         if loop.is_branch:  # and stays one
-            once = lambda state: (
-                np.False_,
-                *self._inside(loop.body, np.False_, [*for_body, *state[2]]),
-            )
-            first = carry[0] & ~self.is_cut, self.is_cut, carry
-            _, self.is_cut, carry = lax.while_loop(lambda state: state[0], once, first)
-            return carry
+            return self._once(carry[0], loop.body, lambda carry: for_body + carry, carry)
         self.is_cut, carry = lax.while_loop(
             lambda state: ~state[0] & goes_on(state[1]),
             lambda state: self._inside(loop.body, np.False_, [*for_body, *state[1]]),

@@ -35,7 +35,8 @@ def _traced(eqn: Any) -> Callable[..., Any] | None:
     """A deferred branch, with those that are deferred inside it."""
     if eqn.primitive is not deferred_p:
         return None
-    return jex.jaxpr_as_fun(walk.rewritten(eqn.params["branch"].closed, _traced))
+    run = lambda closed, inputs: jex.jaxpr_as_fun(walk.rewritten(closed, _traced))(*inputs)
+    return functools.partial(eqn.params["branch"], run=run)
 
 
 def _once(wave: Callable[[Array], Array], angle: Array) -> Array:

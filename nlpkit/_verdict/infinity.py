@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import dot, largest, where
+from nlpkit._runtime.control import dot, largest, only_if, where
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
@@ -82,13 +82,25 @@ def receding(
     As b grows, b * (1 - exp(-t / b)) levels off, and Newton's step goes on asking for half as much
     again. In the end the values come in steps, and change by more than the derivatives allow.
     """
-    has_run_away = _is_free(form, site.x) & (tol * jnp.abs(site.x) > jnp.maximum(abs(origin), 1))
+    has_run_away = tol * jnp.abs(site.x) > jnp.maximum(abs(origin), 1)
+    return only_if(has_run_away.any(), _receding, has_run_away, form, site, seen, at, newton, tol)
+
+
+def _receding(
+    has_run_away: Array,
+    form: StandardForm,
+    site: Site,
+    seen: Survey,
+    at: Any,
+    newton: Newton,
+    tol: Array,
+) -> Array:
     alone = (site.slope == at.gradient) & (abs(site.slope) > _ONWARD * abs(at.diagonal * site.x))
     goes_on = (at.diagonal != 0) & (alone | (newton.step / site.x > _ONWARD))
     is_noisy = seen.shrunk[0] > tol * (
         2 * site.scale * tol + 2 * dot(abs(at.gradient), abs(site.x)) + jnp.abs(site.f)
     )
-    return has_run_away & (goes_on | is_noisy)
+    return has_run_away & _is_free(form, site.x) & (goes_on | is_noisy)
 
 
 def nears_infimum(
@@ -100,6 +112,13 @@ def nears_infimum(
     user's unit where that is zero.
     """
     start = where(origin == 0, 1, jnp.abs(origin))
+    has_grown = tol * jnp.abs(x) > start
+    return only_if(has_grown.any(), _nears, jnp.bool(False), form, start, x, f, gradient, tol)
+
+
+def _nears(
+    _: Array, form: StandardForm, start: Array, x: Array, f: Array, gradient: Array, tol: Array
+) -> Array:
     has_grown = _is_free(form, x) & (gradient == 0) & (tol * jnp.abs(x) > start)
     return has_grown.any() & (jnp.abs(f) <= tol * largest(gradient * start))
 

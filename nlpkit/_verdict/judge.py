@@ -8,7 +8,7 @@ from jax import Array
 
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import cold_branch, first, largest, where, where_largest
+from nlpkit._runtime.control import cold_branch, first, largest, only_if, where, where_largest
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
 from nlpkit._verdict.evidence import Evidence
 from nlpkit._verdict.refutation import Trial, refute, refute_from_zeros
@@ -130,9 +130,9 @@ def judge(
     status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))
     evaluations += (1 + bool(form.m)) * diverges.astype(jnp.int32)
     is_spent = evaluations >= form.settings.evaluations
-    # The method's own differences may be shorter than the verdict's, and lost in the rounding.
-    step = form.eps / form.jacobian_eps
-    is_seen = (site.f_noise <= tolerances.resolution * site.change * step) | (step >= 1)
+    nobody = (jnp.int32(NO_CULPRIT),) * 2
+    doubts = is_unresolved, of_violation, of_objective.is_resolved, lost
+    blamed = only_if(status == Status.STALLED, _blame, nobody, form, site, tolerances, *doubts)
     ahead = site._replace(x=form.clip(x + newton.step))
     return Verdict(
         where(is_spent, Status.ITERATION_LIMIT, status),
@@ -141,7 +141,7 @@ def judge(
         *stationarity.multipliers(form, site, tolerances),
         optimality,
         is_finite & rows.holds,
-        *_blame(site, is_unresolved, of_violation | (of_objective.is_resolved & is_seen), lost),
+        *blamed,
         is_refuted=found.gain > 0,
         better=found.best,
         is_convex=newton.is_convex,
@@ -163,11 +163,21 @@ def despite_limits(form: StandardForm, status: Array) -> Array:
 
 
 def _blame(
-    site: Site, is_unresolved: Array, is_resolved: Array, lost: Array
+    _: tuple[Array, Array],
+    form: StandardForm,
+    site: Site,
+    tolerances: Tolerances,
+    is_unresolved: Array,
+    of_violation: Array,
+    is_resolved: Array,
+    lost: Array,
 ) -> tuple[Array, Array]:
     """The function and the variable that cannot be resolved, if there are any."""
+    # The method's own differences may be shorter than the verdict's, and lost in the rounding.
+    step = form.eps / form.jacobian_eps
+    is_seen = (site.f_noise <= tolerances.resolution * site.change * step) | (step >= 1)
     noisiest = where_largest(jnp.append(site.f_noise, site.y * site.r_noise))
-    culprit = where(is_resolved, NO_CULPRIT, noisiest)
+    culprit = where(of_violation | (is_resolved & is_seen), NO_CULPRIT, noisiest)
     if len(is_unresolved):
         culprit = where(is_unresolved.any(), 1 + first(is_unresolved), culprit)
     return where(lost.any(), PLATEAU, culprit), where(lost.any(), first(lost), NO_CULPRIT)

@@ -32,6 +32,7 @@ from nlpkit._verdict.tolerances import Tolerances
 _GROWTH = 10.0  # of a step. The best of such steps gains at least a third of a parabola's depth.
 _MOST_STEPS = 24  # along one ray
 _MOST_AXES = 16  # the variables that get a ray of their own
+_MORE_RAYS = 5  # where curvature does not prove a minimum
 _CORRECTIONS = 5  # that bring a trial point back to the rows
 
 
@@ -75,18 +76,27 @@ def refute(
     """Look for a point that is better by more than `gap`, and violates no row beyond `allowed`."""
     x, length, resolution = site.x, site.length(form), tolerances.resolution
     is_strict = newton.is_convex & at.is_exact
-    inside = only_if(is_wanted & ~is_strict, _into_the_interior, 0 * x, form, site, at, newton)
-    rays = _rays(form, origin, site, newton, inside, tolerances)
+    # At a strict minimum, three rays along the rows are enough.
+    is_known = is_strict & (newton.tangents is not None)
+    onward = (
+        newton.step if newton.tangents is None else where(is_known, newton.tangents[0], newton.step)
+    )
+    rays = jnp.stack([onward, newton.softest, -newton.softest] + [onward] * _MORE_RAYS)
+    case = form, origin, site, at, newton, resolution
+    rays = cold_branch(is_wanted & ~is_strict, _with_more_rays, rays, *case)
     last_ray = where(is_strict, 3, jnp.int32(len(rays)))
-    # A first step changes the Lagrangian by a few gaps, if it curves as much as it can.
+    # A first step changes the Lagrangian by a few gaps. If a ray's curvature is not known, it is
+    # taken to be as high as it can be.
     first = 3 * jnp.sqrt((gap + site.noise) / site.change)
-    first = where(first > 0, jnp.minimum(first, resolution), resolution)
+    longest = where(is_known, _GROWTH * resolution, resolution)
     cancelling = where(2 * jnp.abs(site.slope) > site.forces, 0, site.forces)
 
     def begin(search: _Search) -> _Search:
         direction = take(rays, search.ray)
-        direction /= largest(direction / site.size)
-        search = search._replace(direction=direction, step=first, ray=search.ray + 1)
+        span = largest(direction / site.size)
+        step = where(is_known, first * span, first)
+        step = where(step > 0, jnp.minimum(step, longest), resolution)
+        search = search._replace(direction=direction / span, step=step, ray=search.ray + 1)
         return only_if(search.ray > last_ray, _along_an_axis, search, form, site, gap, resolution)
 
     def attempt(search: _Search) -> _Search:
@@ -181,28 +191,28 @@ def refute_from_zeros(
     return choose(found.gain > 0, found, before._replace(evaluations=found.evaluations))
 
 
-def _rays(
+def _with_more_rays(
+    rays: Array,
     form: StandardForm,
     origin: Array,
     site: Site,
+    at: Any,
     newton: Newton,
-    inside: Array,
-    tolerances: Tolerances,
+    resolution: Array,
 ) -> Array:
-    """The first three follow the rows, and are enough where the model is known to be convex."""
-    x = site.x
-    is_held = jnp.abs(site.slope) * site.size > tolerances.resolution * site.change
+    """Onward from the start and back to it, anywhere, and off the limits."""
+    x, is_held = site.x, jnp.abs(site.slope) * site.size > resolution * site.change
     random = where(is_held, 0, jnp.minimum(site.size, site.length(form)) * pattern(x, 2))
-    soft, onward = newton.softest, x - origin
     anywhere = _inwards(form, x, random), _inwards(form, x, -random)
-    return jnp.stack([newton.step, soft, -soft, onward, -onward, *anywhere, inside])
+    more = x - origin, origin - x, *anywhere, _into_the_interior(form, site, at, newton)
+    return jnp.concatenate([rays[:-_MORE_RAYS], jnp.stack(more)])
 
 
 def _inwards(form: StandardForm, x: Array, d: Array) -> Array:
     return where(x == form.lower, abs(d), where(x == form.upper, -abs(d), d))
 
 
-def _into_the_interior(_: Array, form: StandardForm, site: Site, at: Any, newton: Newton) -> Array:
+def _into_the_interior(form: StandardForm, site: Site, at: Any, newton: Newton) -> Array:
     """Off every bound and inequality at once, since a product is zero while any factor is."""
     x, share = site.x, form.eps**0.25
     is_on = (x == form.lower) | (x == form.upper)

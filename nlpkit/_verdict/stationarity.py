@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from nlpkit._graph.rounding import pattern
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import cold_branch, dot, largest, where
+from nlpkit._runtime.control import cold_branch, dot, largest, only_if, where
 from nlpkit._verdict import infinity
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.rounding import Survey, rows, values
@@ -61,7 +61,11 @@ def _is_zero(
     if not form.m:
         return is_zero
     is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
-    return is_zero | (is_infimum & ~infinity.has_limit_ahead(form, site, seen))
+    return is_zero | only_if(is_infimum, _is_unhindered, is_infimum, form, site, seen)
+
+
+def _is_unhindered(_: Array, form: StandardForm, site: Site, seen: Survey) -> Array:
+    return ~infinity.has_limit_ahead(form, site, seen)
 
 
 def doubted(

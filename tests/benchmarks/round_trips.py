@@ -32,7 +32,7 @@ class Counter(walk.Walker):
 
     def operation(self, eqn, inputs):
         if eqn.primitive is deferred_p:
-            return self.run(eqn.params["branch"].closed, inputs)
+            return self.run(jax.make_jaxpr(eqn.params["branch"])(*inputs), inputs)
         self.operations += 1
         if id(eqn) not in self.functions:
             types = [atom.aval for atom in eqn.invars]

@@ -15,8 +15,10 @@ rises, so degenerate vertices cannot make it cycle. Two things are added:
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +28,7 @@ from nlpkit._linalg.qp.start import FREE, QP, State, factorize, onto_limits, pic
 from nlpkit._runtime import indexed
 from nlpkit._runtime.control import (
     chosen_products,
+    dot,
     largest,
     only_if,
     put,
@@ -33,6 +36,7 @@ from nlpkit._runtime.control import (
     where,
     where_largest,
 )
+from nlpkit._runtime.deferred import is_deferring
 from nlpkit._runtime.indexed import take
 from nlpkit._runtime.interpreter import separable
 
@@ -56,8 +60,14 @@ def solve_qp(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
 
     `accuracy` is the relative error in `qp.rows`, below which rows count as dependent.
     """
-    solve = functools.partial(_solve, accuracy=accuracy)
-    return (separable(solve) if len(qp.gradient) >= _LARGE else solve)(qp, guess)
+    return _solver(len(qp.gradient) >= _LARGE, is_deferring())(qp, guess, accuracy)
+
+
+@functools.cache
+def _solver(is_large: bool, is_deferring: bool) -> Callable[..., Answer]:
+    """Jitted, so that a method and the verdict share one trace for each way of tracing."""
+    solve = lambda *arguments: _solve(*arguments)  # JAX keeps traces by function
+    return separable(solve) if is_large else jax.jit(solve)
 
 
 def _solve(qp: QP, guess: Array, accuracy: float | Array) -> Answer:
@@ -90,8 +100,20 @@ def correction(answer: Answer, excess: Array) -> Array:
 
 def response(answer: Answer, gradient: Array) -> Array:
     """The change in the step when this is added to the gradient, on the same working set."""
-    slopes = answer.basis @ jnp.pad(gradient, (0, len(answer.basis) - len(gradient)))
-    return (-where(answer.owner == FREE, slopes, 0) @ answer.basis)[: len(answer.d)]
+    return -weighted_rows(_free_slopes(answer, gradient), answer.basis)[: len(answer.d)]
+
+
+def descent(answer: Answer, gradient: Array) -> Array:
+    """The same, scaled to a curvature of one. It is NaN if there is no slope to descend."""
+    slopes = _free_slopes(answer, gradient)
+    slopes /= largest(slopes)
+    return -weighted_rows(slopes * lax.rsqrt(dot(slopes, slopes)), answer.basis)[: len(answer.d)]
+
+
+def _free_slopes(answer: Answer, gradient: Array) -> Array:
+    if extra := len(answer.basis) - len(gradient):
+        gradient = jnp.pad(gradient, (0, extra))
+    return chosen_products(answer.owner == FREE, answer.basis, gradient)
 
 
 def _padded(qp: QP, guess: Array) -> tuple[QP, Array]:

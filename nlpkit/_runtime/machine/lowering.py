@@ -48,7 +48,9 @@ class _Lowering(walk.Walker):
     def operation(self, eqn: Any, inputs: Views) -> Views:
         name, types = eqn.primitive.name, [var.aval for var in eqn.outvars]
         if eqn.primitive is deferred_p:
-            return self.run(eqn.params["branch"].closed, inputs)
+            condition, values, context = (branch := eqn.params["branch"]).split(inputs)
+            update = lambda: self.run(branch.closed, values + context)
+            return self._g.branch(condition, update, lambda: values, is_rare=True)
         if name == KERNEL:
             return self.run(eqn.params["jaxpr"], inputs)
         if body := walk.expansion(eqn):

@@ -28,6 +28,9 @@ class Newton(NamedTuple):
     is_convex: Array  # whether the reduced Hessian is positive definite
     softest: Array  # a direction in which it curves little, or downwards
     factor: object = None  # for the evidence's own use
+    # In a convex model, if they are known: the part of the step that keeps to the limits, and
+    # `softest`. Each is so long that its curvature alone adds half of `site.change`.
+    tangents: Array | None = None
 
 
 class Evidence(Protocol):

@@ -70,13 +70,14 @@ class Dense(NamedTuple):
 
         step, z = answer.d * size, answer.y[form.m :]
         step = where(z > 0, form.lower - site.x, where(z < 0, form.upper - site.x, step))
-        softest = qp.response(answer, pattern(size, 3)) * size
+        onward, softest = (qp.descent(answer, push) * size for push in (gradient, pattern(size, 3)))
         # Rows that repeat each other to nine digits pull against each other, which means nothing.
         balance = where(answer.consistent, answer.y, answer.balance)
         y = balance[: form.m] * change / units if form.m else y
         is_convex = answer.convex & answer.consistent
         gain = where(is_convex & self.is_exact, -dot(site.slope, step), 0)
-        return Newton(step, y, gain, is_convex & jnp.logical_not(self.is_repaired), softest)
+        is_convex &= jnp.logical_not(self.is_repaired)
+        return Newton(step, y, gain, is_convex, softest, tangents=jnp.stack([onward, softest]))
 
     def correction(
         self, form: StandardForm, site: Site, newton: Newton, x: Array, r: Array
