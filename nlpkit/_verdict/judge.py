@@ -8,7 +8,15 @@ from jax import Array
 
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
-from nlpkit._runtime.control import cold_branch, first, largest, only_if, where, where_largest
+from nlpkit._runtime.control import (
+    choose,
+    cold_branch,
+    first,
+    largest,
+    only_if,
+    where,
+    where_largest,
+)
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
 from nlpkit._verdict.evidence import Evidence
 from nlpkit._verdict.refutation import Trial, refute, refute_from_zeros
@@ -85,9 +93,7 @@ def judge(
     # Stationary, and with no more to gain than the gap?
     of_objective = stationarity.objective_gap(form, origin, site, seen, at, tolerances)
     of_rows = stationarity.violation_gap(form, site, tolerances)
-    gap, is_resolved = (
-        where(of_violation, *pair) for pair in zip(of_rows, of_objective, strict=True)
-    )
+    gap, _, is_resolved = gaps = choose(of_violation, of_rows, of_objective)
     optimality = stationarity.residual(form, site, at, gap, tolerances)
     # A slope from differences, like a gain that is known to the tolerance, has half the digits.
     is_rough = of_violation | (not at.is_exact)
@@ -101,7 +107,7 @@ def judge(
     is_candidate = is_finite & where(of_violation, ~rows.is_met.all(), rows.is_met.all())
     is_candidate &= proposal.claim != Claim.DIVERGENCE
     used += rows.evaluations
-    case = form, origin, site, at, newton, rows.allowed, gap, tolerances
+    case = form, origin, site, at, newton, rows.allowed, gaps, tolerances
     found = refute(*case, is_candidate, used)
     if form.m:
         is_due = is_candidate & (rows.is_by_zeros | ~is_qualified) & (found.gain == 0) & (w > 0)

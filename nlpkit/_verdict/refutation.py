@@ -27,6 +27,7 @@ from nlpkit._verdict import plateaus
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.feasibility import vanished
 from nlpkit._verdict.site import Site
+from nlpkit._verdict.stationarity import Gap
 from nlpkit._verdict.tolerances import Tolerances
 
 _GROWTH = 10.0  # of a step. The best of such steps gains at least a third of a parabola's depth.
@@ -68,14 +69,14 @@ def refute(
     at: Any,
     newton: Newton,
     allowed: Array,
-    gap: Array,
+    gaps: Gap,
     tolerances: Tolerances,
     is_wanted: Array,
     used: Array,
 ) -> Refutation:
-    """Look for a point that is better by more than `gap`, and violates no row beyond `allowed`."""
+    """Look for a point that is better by more than the gap, and within `allowed` of the rows."""
     x, length, resolution = site.x, site.length(form), tolerances.resolution
-    is_strict = newton.is_convex & at.is_exact
+    gap, is_strict = gaps.value, newton.is_convex & at.is_exact
     # At a strict minimum, three rays along the rows are enough.
     is_known = is_strict & (newton.tangents is not None)
     onward = (
@@ -109,7 +110,8 @@ def refute(
 
         # The Lagrangian shows a gain without the cost of returning to the rows.
         fall = site.w * (site.f - trial.f) - dot(site.y, site.r - trial.r)
-        least = gap + site.noise + form.rounding * dot(cancelling, jnp.abs(point - x))
+        least = where(search.step > resolution, gaps.distant, gap) + site.noise
+        least += form.rounding * dot(cancelling, jnp.abs(point - x))
         is_promising = fall > found.gain + least
         if form.m:
             needed = found.gain + least
@@ -167,7 +169,7 @@ def refute_from_zeros(
     at: Any,
     newton: Newton,
     allowed: Array,
-    gap: Array,
+    gaps: Gap,
     tolerances: Tolerances,
 ) -> Refutation:
     """The same from the point with exact zeros, and with no multipliers.
@@ -184,7 +186,7 @@ def refute_from_zeros(
         at,
         newton._replace(is_convex=jnp.bool(False)),
         allowed,
-        gap,
+        gaps,
         tolerances,
     )
     found = refute(*case, jnp.bool(True), before.evaluations)

@@ -19,6 +19,7 @@ class Gap(NamedTuple):
     """A gain that does not count, and whether the objective's rounding lets one be seen."""
 
     value: Array
+    distant: Array  # the same for a gain that takes a long step
     is_resolved: Array
 
 
@@ -29,7 +30,10 @@ def objective_gap(
     # A constant in the objective means nothing, so it counts only as far as the objective varies.
     gap = tol * jnp.minimum(magnitude, site.scale)
     gap += jnp.minimum(site.noise, resolution * site.scale)
-    gap += where(_is_zero(form, origin, site, seen, at, tol), 2 * magnitude, 0)
+    # Beside a stiff term, a weak one may look like zero while its variables are still far off.
+    seems_zero, is_zero = _is_zero(form, origin, site, seen, at, tol)
+    distant = gap + where(is_zero, 2 * magnitude, where(seems_zero, magnitude / 4, 0))
+    gap += where(seems_zero | is_zero, 2 * magnitude, 0)
 
     # Rounding must be slight beside the objective, or beside the problem's data. One such as
     # (x - y) ** 2 has neither at its minimum, and is left with the last digit of the user's unit.
@@ -41,27 +45,28 @@ def objective_gap(
         length = site.length(form)
         change = jnp.maximum(site.change, largest(length * (site.forces + at.curvature(length))))
         is_resolved &= (site.f_noise <= resolution * change) | (change == 0)
-    return Gap(gap, is_resolved)
+    return Gap(gap, distant, is_resolved)
 
 
 def _is_zero(
     form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, tol: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """An objective whose least value is zero has no scale there, and is done when x is.
 
-    That is when it is no more than its change as x moves by the tolerance. A variable may be an
+    It seems so when it is no more than its change as x moves by the tolerance. A variable may be an
     offset, such as a date, and a start may be far from the answer. So neither x's magnitude nor the
-    way that it has come is trusted alone, except at twice the digits.
+    way that it has come is trusted alone. It is so at twice the digits, or at an infimum.
     """
     magnitude, scale = jnp.abs(site.f), site.scale
     if not at.is_exact:  # differences may show a curvature that is not there
         scale = jnp.minimum(scale, jnp.abs(seen.radial[0]) / tol)
     by_magnitude = jnp.maximum(seen.shrunk[0], tol**3 * scale)
-    is_zero = magnitude <= jnp.maximum(jnp.minimum(by_magnitude, seen.back[0]), tol**4 * scale)
-    if not form.m:
-        return is_zero
-    is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
-    return is_zero | only_if(is_infimum, _is_unhindered, is_infimum, form, site, seen)
+    seems_zero = magnitude <= jnp.minimum(by_magnitude, seen.back[0])
+    is_zero = magnitude <= tol**4 * scale
+    if form.m:
+        is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
+        is_zero |= only_if(is_infimum, _is_unhindered, is_infimum, form, site, seen)
+    return seems_zero, is_zero
 
 
 def _is_unhindered(_: Array, form: StandardForm, site: Site, seen: Survey) -> Array:
@@ -104,7 +109,7 @@ def is_qualified(origin: Array, site: Site, seen: Survey, at: Any, tolerances: T
 def violation_gap(form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:
     """A violation that is within the resolution of its least is still a violation."""
     gap = tolerances.resolution * -dot(site.y, site.excess(form))
-    return Gap(gap, gap > site.noise)
+    return Gap(gap, gap, gap > site.noise)
 
 
 def left_to_gain(form: StandardForm, site: Site, at: Any, newton: Newton) -> Array:

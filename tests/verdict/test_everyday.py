@@ -219,3 +219,11 @@ def test_a_likelihood_that_underflows_is_no_success():
 def test_a_valley_that_falls_for_ever_is_no_success():
     valley = lambda x: float((x[0] - 2 * x[1]) ** 2 - 0.01 * x[0] + 5)
     assert not nk.minimize(valley, [0, 0]).success
+
+
+@pytest.mark.parametrize("method", [nk.SQP(max_iterations=40), slow(nk.AugmentedLagrangian())])
+def test_a_weak_equation_beside_a_stiff_one_is_not_taken_for_solved(method):
+    residuals = lambda x: jnp.array([x[0] + x[1] - 3, 1e-7 * (x[0] - x[1] - 1)])
+    problem = nk.Problem(minimize=lambda x: jnp.sum(residuals(x) ** 2))
+    result = nk.solve(problem, np.zeros(2), method=method)
+    assert not result.success or np.allclose(result.x, [2, 1], atol=0.03)
