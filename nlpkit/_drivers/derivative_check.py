@@ -97,7 +97,7 @@ def _compare(model: Model, part: str, own: str, data: Data, x: Array) -> tuple[A
     bounds = data.linear.lower, data.linear.upper
     size, value, eps = differences.first_guess_at_sizes(x, *bounds), function(x), model.eps
     if model.functions[part].failure:
-        expected, amplification, _ = differences.difference(
+        expected, amplification = differences.difference(
             function, x, value, size, bounds, "central", eps
         )
         noise = 100 * eps * jnp.outer(abs(value), amplification)

@@ -41,17 +41,10 @@ class Course(NamedTuple):
         return jnp.maximum(jnp.abs(self.f), _MEMORY * self.height)
 
     @property
-    def stake(self) -> Array:
-        """What a gain is measured against. A constant means nothing, nor does a poor start."""
-        return jnp.minimum(jnp.abs(self.f), self.travel)
-
-    @property
     def least(self) -> Array:
         """The level where it has reached zero, for a method that cannot get there exactly."""
         return _MEMORY * self.travel
 
-    def has_vanished(self, tol: Array, terms: Array) -> Array:
-        """Whether it only creeps on towards zero, from next to nothing beside its fall or terms."""
-        return (self.idle > _PATIENCE) & (
-            jnp.abs(self.f) <= tol**2 * (self.travel + tol**2 * terms)
-        )
+    def has_vanished(self, tol: Array) -> Array:
+        """Whether it only creeps on towards zero, from next to nothing beside its fall."""
+        return (self.idle > _PATIENCE) & (jnp.abs(self.f) <= tol**2 * self.travel)

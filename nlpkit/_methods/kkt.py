@@ -70,14 +70,14 @@ def measure(form: StandardForm, at: Terms, tolerances: Tolerances) -> Errors:
     most = scale / size
     forces = slopes + jnp.minimum(at.of_rows, most) + jnp.minimum(curvature, most)
     error = form.rounding * (slopes + at.of_rows + at.curvature.over_x + most) + at.doubt
-    left = jnp.abs(at.residual) - jnp.minimum(error, tolerances.resolution * most)
+    left = jnp.abs(at.residual) - error
     gap = where(at.residual > 0, x - form.lower, form.upper - x) / size
     against = jnp.minimum(forces, jnp.maximum(slopes, tolerances.ceiling))
     stationarity = _worst(left * jnp.minimum(gap, 1), against)
 
     # Complementarity: a multiplier times its slack is what the objective could still lose.
     slack = where(at.y > 0, at.r - form.lo, form.hi - at.r)
-    slack = where((at.y == 0) | (form.lo == form.hi), 0, slack - rounding)
+    slack = where(at.y == 0, 0, slack - rounding)
     return Errors(
         z=where(gap <= tolerances.resolution, at.residual, 0),
         violations=violations,

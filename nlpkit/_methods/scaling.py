@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, put, where
+from nlpkit._runtime.control import largest, where
 
 # A floor, as a share of the variable's reach. One that is too low costs a few steps. One that is
 # too high may throw the variable on to a plateau, so a start that is not zero is mostly believed.
@@ -23,7 +23,6 @@ _OF_BOX, _ROOMY = 0.3, 100.0  # a floor in widths of the bounds, and the most wi
 _RISE = 2.0  # of a floor in one step
 _STIFF = 30.0  # a cap, in steps over which the curvature changes the objective by its level
 _STEEP = 10.0  # and in reaches
-_FINEST = 100.0  # the least cap, in units of the last place
 _NOT_ZERO = 1e-4  # of a size
 _PROBES, _GENTLY = 8, 10.0
 
@@ -36,7 +35,6 @@ class Slopes(NamedTuple):
 
     across: Callable[[Array], Array]  # sizes -> the change in each function
     down: Callable[[Array], Array]  # a weight for each function -> one for each variable
-    jacobian: Callable[[Array], Array]  # the plain product
 
     @classmethod
     def of(cls, at: Linearization) -> "Slopes":
@@ -44,18 +42,11 @@ class Slopes(NamedTuple):
         return cls(
             lambda size: largest(matrix * size, axis=1),
             lambda weight: largest(matrix * weight[:, None], axis=0),
-            lambda x: at.jacobian @ x,
         )
 
     def magnitudes(self, form: StandardForm, x: Array, f: Array, r: Array) -> Array:
-        """Of the objective and each row: its largest term, or its distance from its limit.
-
-        A row such as x <= y gets zero, since it says nothing of how large x and y are.
-        """
-        found = jnp.maximum(self.across(jnp.abs(x)), jnp.append(jnp.abs(f), form.distances(r)))
-        limit = where(jnp.abs(r - form.lo) < jnp.abs(r - form.hi), form.lo, form.hi)
-        intercept = jnp.append(jnp.inf, jnp.abs(r - limit - self.jacobian(x)))
-        return where(intercept > form.rounding * found, found, 0)
+        """Of the objective and each row: its largest term, or its distance from its limit."""
+        return jnp.maximum(self.across(jnp.abs(x)), jnp.append(jnp.abs(f), form.distances(r)))
 
     def reach(self, magnitudes: Array) -> Array:
         """The step in each variable that changes some function by its magnitude, or infinity."""
@@ -91,8 +82,7 @@ class Sizes(NamedTuple):
     ) -> "Sizes":
         """`diagonal` is the curvature along each variable, and `level` the objective's scale."""
         length = _STIFF * jnp.sqrt(level) / jnp.sqrt(diagonal)
-        finest = _FINEST * float(np.finfo(x.dtype).eps) * jnp.abs(x)
-        length = where(length > 0, jnp.maximum(length, finest), jnp.inf)
+        length = where(length > 0, length, jnp.inf)
         return self._replace(cap=jnp.minimum(jnp.minimum(length, _STEEP * reach), form.widths))
 
     def learnt(
@@ -176,14 +166,8 @@ def probed(floor: Array, form: StandardForm, x: Array, at: Linearization) -> tup
             jnp.abs(remainder) <= form.rounding * (jnp.abs(linear) + abs(values)), 0, remainder
         )
 
-        # The objective may be mostly a constant, which is no measure of anything.
-        varying = largest(at.gradient * where(x == 0, where(floor < jnp.inf, floor, 0), x))
-        varying = where(
-            varying > 0, jnp.clip(varying, form.eps**0.75 * whole[0], whole[0]), whole[0]
-        )
-        allowed = put(whole, jnp.int32(0), varying)
         known = slopes.across(where(floor < jnp.inf, floor, 0))
-        allowed = jnp.where(allowed > 0, allowed, jnp.maximum(known, jnp.abs(linear)))
+        allowed = jnp.where(whole > 0, whole, jnp.maximum(known, jnp.abs(linear)))
         excess = largest(jnp.where(allowed > 0, remainder / allowed, 0), axis=1)
 
         # As if the remainder were quadratic, which converges for any power below four.

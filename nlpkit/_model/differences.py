@@ -17,7 +17,6 @@ EVALUATIONS = {"forward": 1, "central": 2}  # per variable
 class Differences(NamedTuple):
     jacobian: Array
     amplification: Array  # as in `Linearization`
-    truncation: Array
 
 
 def first_guess_at_sizes(x: Array, lower: Array, upper: Array) -> Array:
@@ -57,7 +56,7 @@ def difference(
     if scheme == "forward":
         length = eps ** (1 / 2) * size
         jacobian, step = slopes(xp.where(length <= above, length, inwards * length))
-        return Differences(jacobian, 2 * (step != 0) / _nonzero(abs(step)), abs(step) / 2)
+        return Differences(jacobian, 2 * (step != 0) / _nonzero(abs(step)))
 
     # The slope of the parabola through three points, which lie to one side of x near a bound.
     length = eps ** (1 / 3) * size
@@ -69,7 +68,7 @@ def difference(
     one_sided = xp.where(xp.isfinite(slope_a), slope_a, slope_b)
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, one_sided)
     amplification = xp.where(fits, 1, 4) * (a != 0) / _nonzero(abs(a))
-    return Differences(jacobian, amplification, xp.zeros_like(x))
+    return Differences(jacobian, amplification)
 
 
 def second_differences(

@@ -78,9 +78,8 @@ class Linearization(NamedTuple):
     r: Array  # (m,)
     jacobian: Array  # (m, n)
     # Column j of a differenced derivative is wrong by up to amplification[j] times the rounding
-    # in a value, plus truncation[j] times the second derivative. Both are zero if it is exact.
+    # in a value. That is zero if it is exact.
     amplification: Array  # (n,)
-    truncation: Array  # (n,)
 
 
 class Expansion(NamedTuple):

@@ -101,11 +101,11 @@ class Derivatives:
         found = self._evaluate(data, [*self.sizes, *self.own.values()], x)
         jacobians = {part: found[own] for part, own in self.own.items()}
         jacobians["blc"] = linear.coefficients
-        amplification = truncation = jnp.zeros_like(x)
+        amplification = jnp.zeros_like(x)
         if self.scheme == "exact":
             jacobians |= self._exact(data, x)
         elif self.derived:
-            matrix, amplification, truncation = differences.difference(
+            matrix, amplification = differences.difference(
                 functools.partial(self._stacked, data, self.derived),
                 x,
                 jnp.concatenate([found[part] for part in self.derived]),
@@ -121,7 +121,6 @@ class Derivatives:
             r=self._residual(found),
             jacobian=self._residual(jacobians, x.size),
             amplification=amplification,
-            truncation=truncation,
         )
 
     def pullback(self, data: Data, x: Array) -> tuple[Array, Array, Pullback]:

@@ -39,7 +39,7 @@ def is_deferring() -> bool:
 
 def at_most_once(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Under `vmap` a `lax.cond` always runs both branches. This is skipped if no lane needs it."""
-    once = lambda carry: (np.False_, update(carry[1]))
+    once: Callable[[Any], Any] = lambda carry: (np.False_, update(carry[1]))
     return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
@@ -56,12 +56,14 @@ def deferred(
 
     def function(*arrays: Any) -> list[Any]:
         rest = iter(arrays[count:])
-        arguments = tree.unflatten([next(rest) if leaf is None else leaf for leaf in known])
+        arguments = jax.tree.unflatten(tree, [next(rest) if a is None else a for a in known])
         with own_settings(), deferring(True):
-            return jax.tree.leaves(update(structure.unflatten(arrays[:count]), *arguments))
+            return jax.tree.leaves(
+                update(jax.tree.unflatten(structure, arrays[:count]), *arguments)
+            )
 
     branch = Branch(function, list(map(jax.typeof, inputs)), count, is_cold)
-    return structure.unflatten(deferred_p.bind(condition, *inputs, branch=branch))
+    return jax.tree.unflatten(structure, deferred_p.bind(condition, *inputs, branch=branch))
 
 
 class Branch:

@@ -135,7 +135,7 @@ def _differenced(form: StandardForm, x: Array, y: Array, size: Array) -> tuple:
     # Beside a bound, the differences would be centred away from it. If it holds, none are needed.
     is_held = gap < jnp.minimum(1e-3 * step, jnp.abs(weights @ found.jacobian) * step**2 / wanted)
     step = jnp.where(is_held, 0, step)
-    first = Linearization(value[0], found.jacobian[0], value[1:], found.jacobian[1:], 0 * x, 0 * x)
+    first = Linearization(value[0], found.jacobian[0], value[1:], found.jacobian[1:], 0 * x)
     hessian = second_differences(
         lambda x: lagrangian(form, x, y), x, step, (form.lower, form.upper)
     )

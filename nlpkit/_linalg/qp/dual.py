@@ -98,22 +98,16 @@ def correction(answer: Answer, excess: Array) -> Array:
     ]
 
 
-def response(answer: Answer, gradient: Array) -> Array:
-    """The change in the step when this is added to the gradient, on the same working set."""
-    return -weighted_rows(_free_slopes(answer, gradient), answer.basis)[: len(answer.d)]
-
-
 def descent(answer: Answer, gradient: Array) -> Array:
-    """The same, scaled to a curvature of one. It is NaN if there is no slope to descend."""
-    slopes = _free_slopes(answer, gradient)
-    slopes /= largest(slopes)
-    return -weighted_rows(slopes * lax.rsqrt(dot(slopes, slopes)), answer.basis)[: len(answer.d)]
+    """Newton's direction for this gradient on the same working set, with a curvature of one.
 
-
-def _free_slopes(answer: Answer, gradient: Array) -> Array:
+    It is NaN if there is no slope to descend.
+    """
     if extra := len(answer.basis) - len(gradient):
         gradient = jnp.pad(gradient, (0, extra))
-    return chosen_products(answer.owner == FREE, answer.basis, gradient)
+    slopes = chosen_products(answer.owner == FREE, answer.basis, gradient)
+    slopes /= largest(slopes)
+    return -weighted_rows(slopes * lax.rsqrt(dot(slopes, slopes)), answer.basis)[: len(answer.d)]
 
 
 def _padded(qp: QP, guess: Array) -> tuple[QP, Array]:

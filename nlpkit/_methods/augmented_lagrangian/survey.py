@@ -46,7 +46,6 @@ def examine(
     slopes = Slopes(
         lambda size: jnp.append(jnp.linalg.norm(finite * size), across(size)),
         lambda weight: jnp.maximum(finite * weight[0], down(weight[1:] if form.m else none)),
-        lambda x: -product(x)[0],
     )
     # A sum over all the variables must not make each of them seem large.
     magnitudes = slopes.magnitudes(form, x, f, r) / form.n**0.5

@@ -13,7 +13,7 @@ from nlpkit._methods.interior.state import Phase, State
 from nlpkit._model.form import Expansion, StandardForm
 from nlpkit._runtime.control import largest, where
 
-_FIRST_MU, _LOAD = 0.1, 3e-4
+_FIRST_MU = 0.1  # the paper's
 _MARGIN = 0.01  # of a variable's size, or of the room between its limits
 _WARMEST, _COOLEST = 1e-9, 1e-4  # the first mu of a warm start
 
@@ -36,14 +36,9 @@ def enter(form: StandardForm, state: State, error: Array) -> State:
     """A warm start keeps its multipliers, and stays near its limits if its `error` is small."""
     n, point, warm = form.n, state.point, largest(state.point.z) > 0
     box = Box.of(form, state.scales)
-    eps = float(jnp.finfo(error.dtype).eps)
-    # The rows give by the root of epsilon times mu, under a load of mu for each limit.
-    limits = box.is_limit.sum(dtype=error.dtype)
-    cold = jnp.minimum(_FIRST_MU, _LOAD / eps**0.5 / limits) if form.m else _FIRST_MU
-    mu = where(warm, jnp.fmin(jnp.maximum(error**2, _WARMEST), _COOLEST), cold)
+    mu = where(warm, jnp.fmin(jnp.maximum(error**2, _WARMEST), _COOLEST), _FIRST_MU)
 
     room = box.limits[1] - box.limits[0]
-    room = jnp.minimum(room, jnp.pad(state.scales.cap, (0, form.m), constant_values=jnp.inf))
     margin = _MARGIN * jnp.minimum(jnp.maximum(box.sizes, abs(box.limits)), room)
     central = jnp.minimum(mu * box.unit / point.z, jnp.sqrt(mu) * box.sizes)
     margin = jnp.where(box.is_limit, jnp.where(warm, jnp.minimum(margin, central), margin), 0)

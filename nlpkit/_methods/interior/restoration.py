@@ -16,7 +16,6 @@ from nlpkit._runtime.control import choose, largest
 _WEIGHT = 1e3  # the largest multiplier at first, like the paper's rho
 _ENOUGH = 0.9  # the share of the violation that may be left
 _STATIONARY = 1e-6  # the slope of the violation, as a share of its weight
-_MOST_ROUNDING = 1e-3  # or rounding alone would make any slight violation look stationary
 
 
 def norm(box: Box, point: Iterate) -> Array:
@@ -71,6 +70,4 @@ def is_least_violation(form: StandardForm, box: Box, state: State, at: Expansion
         jnp.where(pull > 0, point.gaps[0], point.gaps[1]), jnp.maximum(box.sizes, abs(point.v))
     )
     weighted = state.restoration.weight * jnp.minimum(norm(box, point), 1)
-    # The multipliers are the defects over their norm, so small defects leave them few digits.
-    rounding = jnp.minimum(form.rounding / norm(box, point) ** 2, _MOST_ROUNDING)
-    return largest(pull * room) <= jnp.maximum(max(_STATIONARY, form.eps**0.4), rounding) * weighted
+    return largest(pull * room) <= _STATIONARY * weighted

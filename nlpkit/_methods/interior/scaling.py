@@ -25,14 +25,12 @@ _DOUBT = 100.0  # the factor by which a start may mislead about a size
 class Scales(NamedTuple):
     sizes: Array  # of the variables, and then of the rows
     objective: Array
-    cap: Array  # the most that each variable's size can be
     pinned: Array  # the entries of v that get no barrier
 
 
 def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     n, plan = form.n, form.sparse.plan
     finite = lambda a: jnp.where(jnp.isfinite(a), a, 0)
-    signed = finite(jnp.concatenate([jnp.zeros_like(at.hessian), at.jacobian]))
     entries, gradient = (
         abs(finite(jnp.concatenate([at.hessian, at.jacobian]))),
         abs(finite(at.gradient)),
@@ -42,7 +40,6 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     slopes = Slopes(
         across=lambda size: jnp.append(gradient @ size, times(entries, of_x(size))[n:]),
         down=lambda w: w[0] * gradient + times(entries, jnp.concatenate([0 * x, w[1:]]))[:n],
-        jacobian=lambda x: times(signed, of_x(x))[n:],
     )
     magnitudes = slopes.magnitudes(form, x, finite(at.f), finite(at.r))
     floor = guessed(inherited(floors(form, x, slopes.reach(magnitudes)), slopes, magnitudes))
@@ -63,7 +60,7 @@ def measure_scales(form: StandardForm, x: Array, at: Expansion) -> Scales:
     steepest = jnp.sqrt(times(entries**2, of_x(free**2)))[n:]
     rows = _nearest_to_one(steepest, changes[n:] + form.distances(at.r))
     objective = _nearest_to_one(largest(gradient * free), ((gradient + changes[:n]) * free).sum())
-    return Scales(jnp.concatenate([sizes, rows]), objective, known.cap, _pinned(form, x, at))
+    return Scales(jnp.concatenate([sizes, rows]), objective, _pinned(form, x, at))
 
 
 def _diagonal(form: StandardForm, at: Expansion) -> Array:

@@ -10,7 +10,6 @@ from nlpkit._runtime.control import choose, largest, where
 
 _SOLVED = 10.0  # a barrier problem is solved when its error is this many times mu
 _FACTOR, _POWER = 0.2, 1.5  # (7)
-_DEEPER = 1e-3  # restoration's mu goes this much lower, since its objective is weighted up
 
 
 def lower_mu(box: Box, state: State, found: Assessment) -> State:
@@ -18,7 +17,7 @@ def lower_mu(box: Box, state: State, found: Assessment) -> State:
     point, restoring = state.point, state.phase == Phase.RESTORING
     products = point.z * point.gaps / box.unit
     most, fewest = largest(products), 1 / largest(jnp.where(box.is_limit, 1 / products, 0))
-    least = where(restoring, _DEEPER * found.least_mu, found.least_mu)
+    least = found.least_mu
 
     def falls(mu: Array) -> Array:
         off_centre = where(most > 0, jnp.maximum(most - mu, mu - fewest), 0) / found.excuse

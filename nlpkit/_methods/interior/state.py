@@ -66,7 +66,7 @@ def first_state(form: StandardForm, start: Start, depth: float) -> State:
     point = Iterate(jnp.concatenate([x, 0 * y]), jnp.ones_like(pulls), y, pulls, nan, y + nan, zero)
     return State(
         point,
-        Scales(jnp.ones_like(pull), zero + 1, form.widths, jnp.zeros(len(pull), bool)),
+        Scales(jnp.ones_like(pull), zero + 1, jnp.zeros(len(pull), bool)),
         origin=x,
         depth=zero + depth,
         horizon=jnp.full_like(x, jnp.inf),

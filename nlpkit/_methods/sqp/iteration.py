@@ -33,14 +33,13 @@ def step(form: StandardForm, state: State) -> State:
     found = examine(form, state, y, at, tolerances)
     errors, passes, stuck = found.errors, finite & found.passes, is_stuck(form, state.radius)
     is_done = passes & (left_to_gain(state, errors) <= found.worthwhile)
-    is_done &= stuck | (state.last.local & (errors.error <= tolerances.target))
-    terms = largest(state.curvature.over_x * x)
-    is_done |= finite & found.feasible & state.course.has_vanished(tolerances.optimality, terms)
+    is_done &= state.last.local & (errors.error <= tolerances.target)
+    is_done |= finite & found.feasible & state.course.has_vanished(tolerances.optimality)
     is_done |= (
         found.is_infimum & (errors.violations <= found.least + form.eps * state.heights).all()
     )
     far = has_run_off(form, state.horizon, x, at.f)
-    diverges = far & found.feasible & ((at.f < state.best.f) | (state.best.infeasibility > 0))
+    diverges = far & found.feasible
     worst = largest(errors.violations)
     latest = Progress(state.iterations, x, at.f, worst, errors.optimality, state.evaluations)
     here, state = as_point(form, state, found), state._replace(y=y, latest=latest)
@@ -48,12 +47,12 @@ def step(form: StandardForm, state: State) -> State:
     # Take that step.
     may_move = (state.iterations < form.settings.iterations) & ~diverges
     state = lax.cond(
-        finite & ~is_done & ~stuck & (may_move | passes),
-        lambda: newton_step(form, state, at, found, tolerances, may_move, far),
+        finite & ~is_done & ~stuck & may_move,
+        lambda: newton_step(form, state, at, found, far),
         lambda: state,
     )
 
-    converged = is_done | (passes & state.last.rests) | (stuck & finite & found.feasible)
+    converged = is_done | state.last.rests | (stuck & finite & found.feasible)
     status = where(may_move, RUNNING, jnp.int32(Status.ITERATION_LIMIT))
     status = where(diverges, Claim.DIVERGENCE, where(converged, Claim.MINIMUM, status))
     is_kept = here.beats(state.best) | converged | diverges

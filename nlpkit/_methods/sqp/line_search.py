@@ -14,9 +14,9 @@ from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.logarithms import moved
 from nlpkit._methods.sqp.state import State
 from nlpkit._methods.sqp.stopping import Finding
-from nlpkit._methods.sqp.subproblem import Direction, restoring_correction, second_order_correction
+from nlpkit._methods.sqp.subproblem import Direction, second_order_correction
 from nlpkit._model.form import Linearization, StandardForm
-from nlpkit._runtime.control import largest, only_if, where
+from nlpkit._runtime.control import largest, where
 
 # The shares of the predicted decrease that must come true. The violation's is the larger, since
 # a long step that barely lowers it is usually on its way to infinity.
@@ -35,27 +35,11 @@ class Step(NamedTuple):
     alpha: Array
     accepted: Array
     for_objective: Array  # whether it was judged by the objective, and not by the violation
-    visible: Array  # whether anything changed by more than rounding
     trials: Array
 
 
 def longest_step(direction: Direction, radius: Array) -> Array:
     return jnp.minimum(1, _REACH * radius / direction.length)
-
-
-def _along_the_valley(
-    _: Array,
-    form: StandardForm,
-    state: State,
-    at: Linearization,
-    direction: Direction,
-    excess: Array,
-    size: Array,
-) -> Array:
-    gradient = (
-        where(violation.counts(form, at.r), excess, 0) / state.weights / state.weights
-    ) @ at.jacobian
-    return restoring_correction(direction, gradient, size)
 
 
 def search(
@@ -74,12 +58,10 @@ def search(
     f_decrease = -direction.slope
     h_decrease = h - violation.measure(form, at.r + change, state.weights)
     h_decrease = where(restoring, -direction.slope / h, h_decrease)
-    own_rounding = form.rounding * (jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(x))
-    f_rounding = own_rounding + form.rounding * found.terms.hidden[0]
-    matters = (direction.y != 0) | (errors.violations > 0)
-    h_rounding = where(matters, errors.rounding / state.weights, 0).sum()
+    f_rounding = errors.f_rounding + form.rounding * jnp.abs(at.gradient) @ jnp.abs(x)
+    h_rounding = (errors.rounding / state.weights).sum()
     # Removing the last traces of violation may cost the objective this much.
-    f_slack = f_rounding + where(feasible, 2 * jnp.abs(direction.y) @ errors.violations, 0)
+    f_slack = f_rounding + 2 * jnp.abs(direction.y) @ errors.violations
 
     is_last = ~restoring & (direction.length < 2 * form.eps**0.25)
 
@@ -95,19 +77,13 @@ def search(
         in_funnel = new_h <= state.funnel + h_rounding
         finite = jnp.isfinite(jnp.append(r, f)).all()
         accepted = finite & where(for_objective, lowers_f & in_funnel, lowers_h)
-        # Rounding would hardly match the model, which a Newton step meets by half.
-        gain, predicted = at.f - f, alpha * f_decrease
-        as_predicted = (predicted > own_rounding) & (jnp.abs(gain / predicted - 0.75) < 0.5)
-        f_visible = ~restoring & ((jnp.abs(gain) > f_rounding) | as_predicted)
-        visible = f_visible | (jnp.abs(h - new_h) > h_rounding)
         new_h = where(finite, new_h, jnp.inf)
-        return Step(trial, r, new_h, alpha, accepted, for_objective, visible, trials)
+        return Step(trial, r, new_h, alpha, accepted, for_objective, trials)
 
     def attempt(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
         last, alpha, correction = carry
-        lands = (
-            (alpha == 1) & (direction.z != 0) & ~geometric
-        )  # exactly on a bound, whatever the rounding
+        # A full step lands exactly on its bounds, whatever the rounding.
+        lands = (alpha == 1) & (direction.z != 0) & ~geometric
         bound = where(direction.z > 0, form.lower, form.upper)
         trial = where(
             lands, bound, form.clip(moved(x, alpha * d, geometric) + alpha**2 * correction)
@@ -127,11 +103,8 @@ def search(
             # trial on, follow a parabola that stays on them.
             excess = step.r - at.r - alpha * change
             new = second_order_correction(direction, excess, size)
-            new = only_if(
-                restoring, _along_the_valley, new, form, state, at, direction, excess, size
-            )
             share = largest(new / size) / (alpha * direction.length)
-            helps = (last.trials == 0) & ~undefined & (form.eps**0.5 < share) & (share < 1)
+            helps = (last.trials == 0) & (share > 0) & (share < 1)
             return where(helps | is_untidy, alpha, shorter), where(
                 helps, new / alpha**2, correction
             )
@@ -140,11 +113,10 @@ def search(
         return step, alpha, correction
 
     first, no = longest_step(direction, state.radius), jnp.bool(False)
-    shortest = _SHORTEST * where(feasible | restoring, first, 1)
     is_worth_trying = wanted & jnp.isfinite(direction.length)
     is_worth_trying &= where(
         restoring,
-        h_decrease > h_rounding + form.eps**0.75 * h,
+        h_decrease > h_rounding,
         where(
             feasible,
             f_decrease > -f_slack,
@@ -152,7 +124,7 @@ def search(
         ),
     )
     return lax.while_loop(
-        lambda carry: is_worth_trying & ~carry[0].accepted & (carry[1] >= shortest),
+        lambda carry: is_worth_trying & ~carry[0].accepted & (carry[1] >= _SHORTEST * first),
         attempt,
-        (Step(x, at.r, h, first, no, no, no, jnp.int32(0)), first, jnp.zeros_like(x)),
+        (Step(x, at.r, h, first, no, no, jnp.int32(0)), first, jnp.zeros_like(x)),
     )[0]

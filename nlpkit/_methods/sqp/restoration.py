@@ -7,7 +7,7 @@ from nlpkit._methods.best import Point
 from nlpkit._methods.sqp import violation
 from nlpkit._methods.sqp.line_search import WELL_INSIDE, Step
 from nlpkit._methods.sqp.state import FIRST_RADIUS, Last, State
-from nlpkit._methods.sqp.stopping import Finding, is_stuck
+from nlpkit._methods.sqp.stopping import Finding
 from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._verdict.status import Claim, Status
@@ -27,34 +27,25 @@ def switched(
     h: Array,
     far: Array,
 ) -> State:
-    """Restore when Newton steps cannot lower the violation, or leave it though all else is done."""
+    """Restore when Newton steps cannot lower the violation, or would do so only at infinity."""
     poor = ~step.for_objective & (step.h > jnp.maximum(POOR * h, WELL_INSIDE * old.funnel))
-    failed = ~step.accepted | poor | is_stuck(form, new.radius) | far
-    idle = found.stationary & found.stopped_falling
     is_met = found.feasible & ~found.is_infimum
-    enters = ~old.restoring & ~is_met & (failed | idle | found.is_infimum)
-    restored = step.accepted & (step.h <= _RESTORED * old.entry) & ~far & ~found.is_infimum
-    leaves = old.restoring & (is_met | restored)
-    return only_if(enters | leaves, _other_phase, new, form, old, found, at.r, idle)
+    enters = ~old.restoring & ~is_met & (~step.accepted | poor | far | found.is_infimum)
+    leaves = old.restoring & (is_met | ((step.h <= _RESTORED * old.entry) & ~far))
+    return only_if(enters | leaves, _other_phase, new, form, found.feasible, at.r)
 
 
-def _other_phase(
-    new: State, form: StandardForm, old: State, found: Finding, r: Array, idle: Array
-) -> State:
-    enters, estimate, rows = ~old.restoring, new.estimate, found.terms.rows
-    # Restoration's first step must remove a share of the violation that shows above rounding.
-    distance = largest(where(rows > 0, found.errors.violations / rows, 0))
-    wide = jnp.clip(100 * form.eps**0.75 * distance, FIRST_RADIUS, 1 / form.eps)
+def _other_phase(new: State, form: StandardForm, is_feasible: Array, r: Array) -> State:
+    enters, estimate = ~new.restoring, new.estimate
     h = violation.measure(form, r, new.weights)
     return new._replace(
-        y=where(enters & ~idle, 0, new.y),
         last=Last.none(new.x, jnp.zeros_like(new.last.guess)),
         estimate=estimate and estimate._replace(informed=jnp.bool(False)),
-        radius=where(enters, wide, FIRST_RADIUS),
+        radius=jnp.full_like(h, FIRST_RADIUS),
         funnel=where(enters, jnp.clip(h, _RESTORED * new.funnel, new.funnel), new.funnel),
         entry=jnp.minimum(h, new.funnel),
         restoring=enters,
-        is_final=new.is_final & ~found.feasible,
+        is_final=new.is_final & ~is_feasible,
     )
 
 

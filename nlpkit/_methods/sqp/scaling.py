@@ -12,7 +12,6 @@ from nlpkit._methods.sqp.state import State
 from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import cold_branch, largest, only_if, where
 
-_LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 _VANISHED = 1e-6  # of a row's terms
 _PLAUSIBLE = 100.0
 _RENEWAL = 30  # steps without a lower error
@@ -26,7 +25,7 @@ def before_differences(state: State, form: StandardForm) -> State:
 
     def probe(found: tuple[Array, Array]) -> tuple[Array, Array]:
         (f, r), zeros = form.values(x), jnp.zeros_like(x)
-        level = Linearization(f, zeros, r, jnp.zeros((form.m, form.n), x.dtype), zeros, zeros)
+        level = Linearization(f, zeros, r, jnp.zeros((form.m, form.n), x.dtype), zeros)
         reach, evaluations = sizes.probed(where(is_tiny, jnp.inf, jnp.abs(x)), form, x, level)
         return where(is_tiny, sizes.floors(form, x, reach), found[0]), found[1] + 1 + evaluations
 
@@ -60,10 +59,9 @@ def calibrate(state: State, form: StandardForm, at: Linearization) -> State:
     if (unit := state.unit) is not None:
         floor = where((floor > unit / _PLAUSIBLE) & (floor < unit * _PLAUSIBLE), unit, floor)
 
-    # Where the gradient vanishes, the distance to the nearer limit is the only hint of the units.
     size, weights = jnp.minimum(floor, widths), state.weights
     if form.m:
-        weights = jnp.maximum(slopes.across(size)[1:], _LEAST_SLOPE * form.distances(at.r))
+        weights = slopes.across(size)[1:]
         weights = where(weights > 0, weights, 1)
     h = violation.measure(form, at.r, weights)
     return state._replace(

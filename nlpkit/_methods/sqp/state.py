@@ -28,14 +28,12 @@ class Last(NamedTuple):
     predicted: Array  # the reduction in the objective
     local: Array  # whether it changed x and y so little that its model still holds
     rests: Array  # whether it was not taken, since x is an answer
-    slow: Array  # whether it was for restoration, and removed little of the violation
     was_slow: Array  # `Finding.is_slow` before it
-    unseen: Array  # steps in a row that changed the functions by no more than rounding
 
     @classmethod
     def none(cls, x: Array, guess: Array) -> "Last":
         no, inf = jnp.bool(False), jnp.full((), jnp.inf, x.dtype)
-        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no, no, jnp.int32(0))
+        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no)
 
 
 class State(NamedTuple):

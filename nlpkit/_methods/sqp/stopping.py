@@ -21,7 +21,6 @@ class Finding(NamedTuple):
     terms: kkt.Terms
     errors: kkt.Errors
     feasible: Array
-    stationary: Array
     stopped_falling: Array
     passes: Array  # the KKT test, which leaves open what a Newton step would gain
     worthwhile: Array  # the least such gain for which a solve goes on
@@ -34,7 +33,7 @@ def examine(
     form: StandardForm, state: State, y: Array, at: Linearization, tolerances: Tolerances
 ) -> Finding:
     terms, target = _terms(form, state, y, at), tolerances.target
-    errors, stuck = kkt.measure(form, terms, tolerances), is_stuck(form, state.radius)
+    errors = kkt.measure(form, terms, tolerances)
     stopped_falling = errors.error >= _FALLING * state.error
     feasible = errors.infeasibility <= tolerances.violation
     stationary = errors.optimality <= tolerances.optimality
@@ -44,19 +43,16 @@ def examine(
     least = target * jnp.minimum(target**0.5 * errors.units, 1) + errors.rounding / ROUNDING
     is_tight = (errors.violations <= least).all()
     on_target = (errors.error <= target) & (is_tight | (state.error <= target))
-    settles = feasible & stationary & ((stopped_falling & (is_tight | (state.stalls > 1))) | stuck)
-    passes, worthwhile = on_target | settles, _worthwhile(form, state, terms, errors, tolerances)
+    settles = feasible & stationary & stopped_falling & (state.stalls > 1)
+    passes, worthwhile = on_target | settles, _worthwhile(state, terms, errors, tolerances)
 
-    is_slow = where(
-        passes, left_to_gain(state, errors) > worthwhile, errors.error > _FAST * state.error
-    )
-    is_slow &= (state.last.length <= LOCAL) & (state.iterations > 0)
+    is_slow = (errors.error > _FAST * state.error) & (state.last.length <= LOCAL)
     is_infimum = jnp.bool(False)
     if form.m:
         is_infimum = nears_infimum(
             form, state.origin, state.x, at.f, at.gradient, tolerances.optimality
         )
-    flags = feasible, stationary, stopped_falling, passes
+    flags = feasible, stopped_falling, passes
     return Finding(terms, errors, *flags, worthwhile, least, is_infimum, is_slow)
 
 
@@ -78,31 +74,26 @@ def is_stuck(form: StandardForm, radius: Array) -> Array:
 
 
 def _worthwhile(
-    form: StandardForm, state: State, terms: kkt.Terms, errors: kkt.Errors, tolerances: Tolerances
+    state: State, terms: kkt.Terms, errors: kkt.Errors, tolerances: Tolerances
 ) -> Array:
     """A share of the objective, and what the rows' violations and rounding could buy.
 
     An estimated Hessian cannot follow an objective down to zero, and stops at the target squared.
     """
-    course, target = state.course, tolerances.target
-    violations = jnp.minimum(errors.violations, tolerances.violation * errors.units)
-    gain = jnp.abs(terms.y) @ (violations + errors.rounding) + target / 10 * course.stake
-    if state.estimate is not None:
-        gain += target**2 * jnp.minimum(errors.scale, course.travel)
-    return gain
+    target = tolerances.target
+    gain = jnp.abs(terms.y) @ (tolerances.violation * errors.units + errors.rounding)
+    gain += target / 10 * jnp.abs(terms.f)
+    return gain if state.estimate is None else gain + target**2 * state.course.travel
 
 
 def _terms(form: StandardForm, state: State, y: Array, at: Linearization) -> kkt.Terms:
     x, size, slopes = state.x, state.sizes.at(state.x), jnp.abs(at.jacobian)
-    curvature, is_near = state.curvature, state.last.length <= LOCAL
     spans, doubt = slopes @ jnp.abs(x), jnp.zeros((), x.dtype)
     if form.may_difference:
         terms = jnp.abs(at.f) + jnp.abs(at.gradient) @ jnp.abs(x) + jnp.abs(y) @ (abs(at.r) + spans)
         doubt = at.amplification * form.rounding * terms
-        doubt += where(is_near, 2 * at.truncation * curvature.over_sizes / size, 0)
     # The terms that cancel inside the functions are costly to find, and most solves never ask.
-    is_wanted = state.last.was_slow | is_stuck(form, state.radius)
-    hidden = only_if(is_wanted, _hidden, jnp.zeros(1 + form.m, x.dtype), form, x)
+    hidden = only_if(state.last.was_slow, _hidden, jnp.zeros(1 + form.m, x.dtype), form, x)
     return kkt.Terms(
         x=x,
         size=size,
@@ -115,8 +106,7 @@ def _terms(form: StandardForm, state: State, y: Array, at: Linearization) -> kkt
         rows=largest(slopes * size, axis=1),
         spans=spans,
         units=state.heights,
-        # After a long step, the curvature is that of another place, and excuses no rounding.
-        curvature=curvature._replace(over_x=where(is_near, curvature.over_x, 0)),
+        curvature=state.curvature,
         hidden=hidden,
         doubt=doubt,
     )

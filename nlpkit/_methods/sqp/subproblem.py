@@ -97,8 +97,3 @@ def find_direction(
 def second_order_correction(direction: Direction, excess: Array, size: Array) -> Array:
     """Undo the curvature of the active rows, which exceeded their linear model by `excess`."""
     return qp.correction(direction.answer, excess / direction.norms) * size
-
-
-def restoring_correction(direction: Direction, gradient: Array, size: Array) -> Array:
-    """The same in restoration, where the rows' curvature adds `gradient` to the violation's."""
-    return qp.response(direction.answer, gradient * size / direction.scale) * size

@@ -20,12 +20,8 @@ def multipliers(form: StandardForm, r: Array, weights: Array) -> Array:
     return (jnp.minimum(jnp.maximum(r, form.lo), form.hi) - r) / weights / weights
 
 
-def counts(form: StandardForm, r: Array) -> Array:
-    """The rows that a small step may leave violated."""
-    return (r <= form.lo) | (r >= form.hi)
-
-
 def gauss_newton(form: StandardForm, at: Linearization, weights: Array) -> Array:
     """The Hessian of h**2 / 2, less that of -y @ r."""
-    rows = where(counts(form, at.r)[:, None], at.jacobian / weights[:, None], 0)
+    counts = (at.r <= form.lo) | (at.r >= form.hi)
+    rows = where(counts[:, None], at.jacobian / weights[:, None], 0)
     return rows.T @ rows
