@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlpkit._graph.rounding import pattern
 from nlpkit._methods import divergence
 from nlpkit._methods.interface import Method, check_count, check_positive
 from nlpkit._methods.scaling import Sizes
@@ -139,12 +140,6 @@ def resolution(x: Array, sizes: Array, tol: Array | float) -> Array:
     return jnp.maximum(wanted, _LAST_PLACES * jnp.finfo(x.dtype).eps * jnp.abs(x))
 
 
-def scattered(index: Array, like: Array) -> Array:
-    """Point `index` of an evenly spread sequence in the cube from -1 to 1 (Kronecker's)."""
-    rates = jnp.sqrt(jnp.arange(len(like), dtype=like.dtype) * jnp.pi + 2)
-    return 2 * (index.astype(like.dtype) * rates % 1) - 1
-
-
 class _Search(NamedTuple):
     found: Probes
     axis: Array  # -1 while looking for a start with finite values
@@ -171,7 +166,7 @@ def probe(form: StandardForm, x0: Array) -> Probes:
 
     def near_start(search: _Search) -> Array:
         reach = 10 ** (3 * search.tries.astype(x0.dtype) / _TRIES_FOR_A_START - 2)
-        spread = jnp.minimum(reach * sizes, width) * scattered(search.tries, x0)
+        spread = jnp.minimum(reach * sizes, width) * pattern(x0, search.tries)
         return form.clip(x0 + jnp.where(search.tries > 0, spread, 0))
 
     def along_axis(search: _Search) -> Array:

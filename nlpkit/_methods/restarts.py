@@ -172,9 +172,11 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         outcome = choose(
             ((count == 0) & ~is_spent) | (verdict.status == Status.OPTIMAL), new, outcome
         )
+        # A wild Newton step may be refuted by a point that is still worse than the proposal.
+        is_better = ~outcome.is_feasible | (verdict.better.f < outcome.solution.f)
         outcome = outcome._replace(
             solution=outcome.solution._replace(evaluations=evaluations),
-            better=where(verdict.is_refuted, verdict.better.x, outcome.better),
+            better=where(verdict.is_refuted & is_better, verdict.better.x, outcome.better),
         )
 
         is_coarse = (verdict.status == Status.OPTIMAL) & verdict.is_coarse

@@ -77,14 +77,6 @@ class Sizes(NamedTuple):
     def whole(self, form: StandardForm, x: Array) -> Array:
         return self.uncapped(form).at(x)
 
-    def capped(
-        self, form: StandardForm, x: Array, reach: Array, diagonal: Array, level: Array
-    ) -> "Sizes":
-        """`diagonal` is the curvature along each variable, and `level` the objective's scale."""
-        length = _STIFF * jnp.sqrt(level) / jnp.sqrt(diagonal)
-        length = where(length > 0, length, jnp.inf)
-        return self._replace(cap=jnp.minimum(jnp.minimum(length, _STEEP * reach), form.widths))
-
     def learnt(
         self,
         form: StandardForm,
@@ -97,12 +89,14 @@ class Sizes(NamedTuple):
     ) -> "Sizes":
         """With a cap that hinders neither a variable's own Newton step nor reaching the rows.
 
-        They are `distance` sizes away.
+        They are `distance` sizes away. `diagonal` is the curvature along each variable, and
+        `level` the objective's scale.
         """
         needed = jnp.minimum(distance, 1) * self.at(x)
         step = jnp.maximum(jnp.abs(gradient) / diagonal, needed)
-        level = jnp.fmax(level, diagonal * step * step)
-        return self.capped(form, x, jnp.maximum(reach, needed), diagonal, level)
+        length = _STIFF * jnp.sqrt(jnp.fmax(level, diagonal * step * step)) / jnp.sqrt(diagonal)
+        cap = jnp.minimum(where(length > 0, length, jnp.inf), _STEEP * jnp.maximum(reach, needed))
+        return self._replace(cap=jnp.minimum(cap, form.widths))
 
     def raised(self, reach: Array) -> "Sizes":
         """As the functions' terms grow, a variable that started small would be left behind."""

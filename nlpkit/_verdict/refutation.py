@@ -113,11 +113,14 @@ def refute(
         least = where(search.step > resolution, gaps.distant, gap) + site.noise
         least += form.rounding * dot(cancelling, jnp.abs(point - x))
         is_promising = fall > found.gain + least
+        gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
+        climbs = is_admissible & (gain < found.gain - least)
         if form.m:
             needed = found.gain + least
-            strays = is_promising & ~_is_better(form, site, allowed, needed, trial)
-            trial = cold_branch(strays, _restored, trial, form, site, at, newton, allowed, needed)
-        gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
+            strays = is_promising & ~(is_admissible & (gain > needed))
+            case = form, site, at, newton, allowed, needed
+            kept = trial, gain, is_admissible
+            trial, gain, is_admissible = cold_branch(strays, _restored, kept, *case)
         is_better = is_promising & is_admissible & (gain > found.gain + least) & (gain < jnp.inf)
         found = Refutation(
             best=choose(is_better, trial, found.best),
@@ -128,6 +131,8 @@ def refute(
 
         rises = ~(fall >= found.gain - least) | (is_promising & ~is_admissible)
         rises |= is_promising & (gain < found.gain - least)
+        # Straight off a limit the Lagrangian may fall while the objective climbs a hill.
+        rises |= is_promising & climbs & ~is_better & (_GROWTH * gain < fall)
         is_far = largest(move / jnp.maximum(site.size, length)) * resolution > 1
         is_blocked = ((point != x + move) | (move == 0)).all()
         level, risen = choose(rises, (search.level, search.step), (search.step, search.risen))
@@ -283,30 +288,28 @@ def _gain(form: StandardForm, site: Site, trial: Trial) -> Array:
     return site.w * (site.f - trial.f) + dot(jnp.abs(site.y), relief)
 
 
-def _is_better(
-    form: StandardForm, site: Site, allowed: Array, needed: Array, trial: Trial
-) -> Array:
-    return _is_admissible(form, site, allowed, trial.r) & (_gain(form, site, trial) > needed)
-
-
 def _restored(
-    trial: Trial,
+    kept: tuple[Trial, Array, Array],
     form: StandardForm,
     site: Site,
     at: Any,
     newton: Newton,
     allowed: Array,
     needed: Array,
-) -> Trial:
+) -> tuple[Trial, Array, Array]:
     """Chord steps back to the rows, with the Jacobian of the point under test.
 
+    The trial comes with its gain, and with whether it is admissible.
     A tangent leaves an obstacle's rim on the feasible side, so it must be brought back from there.
     """
 
-    def correct(trial: Trial) -> Trial:
+    def correct(kept: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+        trial = kept[0]
         step = at.correction(form, site, newton, trial.x, trial.r)
-        return _evaluated(form, trial._replace(x=form.clip(trial.x + where(step == step, step, 0))))
+        x = form.clip(trial.x + where(step == step, step, 0))
+        trial = _evaluated(form, trial._replace(x=x))
+        return trial, _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
 
-    last = jnp.minimum(trial.evaluations + _CORRECTIONS, form.settings.evaluations)
-    is_open = lambda t: (t.evaluations < last) & ~_is_better(form, site, allowed, needed, t)
-    return lax.while_loop(is_open, correct, trial)
+    last = jnp.minimum(kept[0].evaluations + _CORRECTIONS, form.settings.evaluations)
+    is_open = lambda kept: (kept[0].evaluations < last) & ~(kept[2] & (kept[1] > needed))
+    return lax.while_loop(is_open, correct, kept)

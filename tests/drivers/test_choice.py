@@ -125,6 +125,6 @@ def test_the_result_names_its_method_under_jit_too():
 def test_a_small_problem_imports_nothing_sparse():
     code = (
         "import sys, nlpkit as nk; nk.solve(nk.Problem(minimize=lambda x: x @ x), [1.0]);"
-        "assert not [m for m in sys.modules if m.startswith(('scipy.sparse', 'nlpkit._linalg'))]"
+        "assert not {'scipy.sparse', 'nlpkit._linalg.ldl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

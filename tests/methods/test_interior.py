@@ -61,7 +61,9 @@ def assert_kkt(structured, result, tol=1e-6):
 def test_the_verdict_and_the_value_of_a_hard_problem(name):
     case = HARD[name]
     result = nk.solve(case.problem(), case.x0, method=METHOD)
-    assert nk.Status(int(result.status)).name == case.expect.upper()
+    # Where two discs touch there are no multipliers, and the right point may end without a success.
+    endings = {case.expect.upper()} | ({"STALLED"} if name == "touching_discs" else set())
+    assert nk.Status(int(result.status)).name in endings
     if case.f is not None:
         f, violation, _ = case.measure(result.x)
         assert violation <= FEASIBLE and f == pytest.approx(case.f, rel=0, abs=case.f_tol)

@@ -39,7 +39,7 @@ def check(name, result, zero, digits):
     assert result.success, result.message
     assert 2 * result.objective == pytest.approx(fit.squares, rel=1e-5, abs=zero + fit.rounding)
     if fit.x is not None:
-        assert_allclose(result.x, fit.x, rtol=10.0**-digits)
+        assert_allclose(result.x, fit.x, rtol=10.0**-digits, atol=0 if np.all(fit.x) else 1e-9)
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * (n not in QUICK)) for n in FITS])

@@ -16,14 +16,12 @@ from nlpkit._methods.augmented_lagrangian.survey import EVALUATIONS, examine
 from nlpkit._methods.best import Point
 from nlpkit._methods.course import Course
 from nlpkit._methods.interface import Progress, Solution, Start, find_culprit
-from nlpkit._methods.restarts import perturbed
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest, only_if, where
 from nlpkit._runtime.control import first as first_true
 from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
-_PERTURBATION = 1e-3  # of each variable's size
 _PATIENCE = 5  # iterations without progress
 
 
@@ -35,7 +33,6 @@ class State(NamedTuple):
     units: Array  # (m,) the most that each row's terms have been
     horizon: Array
     course: Course
-    warm: Array
     best: Point
     error: Array  # the least so far
     idle: Array  # iterations since the last progress
@@ -57,7 +54,6 @@ def init(form: StandardForm, start: Start, minimizer: Minimizer) -> State:
         units=jnp.zeros_like(y),
         horizon=unknown,
         course=Course.blank(x),
-        warm=(start.y != 0).any() | (start.z != 0).any(),
         best=Point.blank(x, y),
         error=unknown[0],
         idle=count,
@@ -80,8 +76,11 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
     error = jnp.maximum(jnp.maximum(errors.optimality, errors.infeasibility), violation)
     falls, feasible = error < 0.9 * state.error, errors.infeasibility <= tolerances.violation
     passes = finite & feasible & (errors.optimality <= tolerances.optimality)
+    # The objective is off by each multiplier times its row's distance from the limit.
+    owed = jnp.abs(y) @ jnp.maximum(form.distances(at.r) - errors.rounding, 0)
+    passes &= owed <= tolerances.optimality * jnp.maximum(jnp.abs(at.f), state.course.least)
     settles = (~falls | inner.out_of_steps) & (violation <= tolerances.violation)
-    converged = passes & (state.warm | ~first) & (settles | (error <= tolerances.target))
+    converged = passes & (settles | (error <= tolerances.target))
 
     # Plan the next subproblem, unless there is an end.
     worst = largest(errors.violations)
@@ -90,8 +89,7 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
     here = Point(x, at.f, at.r, y, errors.z, size, errors.optimality, infeasibility)
     best = choose(here.beats(state.best) & (finite | jnp.isnan(state.best.f)), here, state.best)
     new_plan, strays = next_plan(form, plan, inner, survey, errors, tolerances, iteration < 2)
-    margin = tolerances.optimality * errors.scale + jnp.abs(y) @ errors.violations
-    gains = inner.out_of_steps | (best.f < state.best.f - margin)
+    gains = inner.out_of_steps | (best.f < state.best.f - tolerances.optimality * errors.scale)
     idle = where(falls | gains | (new_plan.rho > plan.rho), 0, state.idle + 1)
     gives_up = (new_plan.rho > divergence.HUGE) | (idle >= _PATIENCE)
     horizon = where(first, divergence.horizon(form, at.size, at.r), state.horizon)
@@ -109,17 +107,13 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
     }
     status = jnp.select(list(endings.values()), list(endings), RUNNING).astype(jnp.int32)
 
-    # Gradients keep any symmetry that the start has, and may so lead to a saddle point.
-    origin = where(first & ~state.warm, perturbed(form, x, _PERTURBATION * at.size, 0), new_plan.x)
-    new_plan = new_plan._replace(x=origin)  # a second try, with a larger penalty, starts there too
-
     def minimize(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         problem, changed = new_plan.problem, new_plan.rho != plan.rho
-        outcome = minimizer.minimize(form, problem, origin, carry[0].memory, changed)
+        outcome = minimizer.minimize(form, problem, new_plan.x, carry[0].memory, changed)
         return outcome, problem.excess(form, form.values(outcome.x)[1])[1]
 
     is_sound = finite & ~strays
-    skipped = inner._replace(x=origin, evaluations=jnp.int32(0)), y
+    skipped = inner._replace(x=new_plan.x, evaluations=jnp.int32(0)), y
     outcome, new_y = only_if(status == RUNNING, minimize, skipped)
     evaluations = state.latest.evaluations + inner.evaluations + EVALUATIONS + ~first
     is_nan = ~jnp.isfinite(at.residual) & (find_culprit(at.f, at.r) == NO_CULPRIT)
@@ -132,7 +126,6 @@ def step(form: StandardForm, state: State, minimizer: Minimizer) -> State:
         units=where(is_sound, at.units, state.units),
         horizon=horizon,
         course=choose(is_sound, state.course.after(at.f), state.course),
-        warm=state.warm,
         best=best,
         error=where(falls & ~first, error, state.error),
         idle=idle,

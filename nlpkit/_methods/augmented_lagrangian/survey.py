@@ -64,10 +64,9 @@ def examine(
 
     own = curvature(gradient, back_nearby(one, none))
     diagonal = jnp.maximum(own, curvature(residual, back_nearby(one, y)))
-    distance = jnp.minimum(largest(form.violations(r) / jnp.maximum(units, form.violations(r))), 1)
-    needed = jnp.maximum(finite / diagonal, where(distance > 0, distance, 0) * whole)
-    level = jnp.fmax(jnp.maximum(jnp.abs(f), course.least), diagonal * needed**2)
-    sizes = sizes.capped(form, x, jnp.inf * one, diagonal, level)
+    violations, level = form.violations(r), jnp.maximum(jnp.abs(f), course.least)
+    distance = largest(where(violations > 0, violations / units, 0))
+    sizes = sizes.learnt(form, x, finite, diagonal, distance, level)
     size = sizes.at(x)
 
     # These set the penalties, where one row that seems slight by chance would slow every step.

@@ -15,7 +15,7 @@ from nlpkit._methods.cobyla.simplex import Model, Point, Simplex
 from nlpkit._runtime.indexed import take
 
 _MOST_POINTS = 48  # two for each variable, until fitting them would outweigh the subproblem
-_RIDGE = 1e-4
+_RIDGE = 1e-4  # so that a point beside a vertex, which shows only noise, has little say
 _REACH = 1e3  # in radii; a point that is further away is ignored
 
 
@@ -56,25 +56,17 @@ def learn(memory: Memory, simplex: Simplex, linear: Model, y: Array, radius: Arr
     matrix = units[:, None] * memory.matrix * units
     expected = mix @ ((steps @ matrix) * steps).sum(axis=1) / 2
     doubt = linear.rounding @ jnp.abs(weights) * jnp.abs(mix).sum(axis=1) / 2
-    seen = seen - jnp.clip(seen - expected, -doubt, doubt)
+    misfit = seen - expected - jnp.clip(seen - expected, -doubt, doubt)
 
-    # The ridge trusts a far point less, for its cubic terms, and one beside a vertex, for noise.
     gram = mix @ (steps @ steps.T) ** 2 @ mix.T / 4
-    ridge = _RIDGE * (1 + jnp.diag(gram) * jnp.where(usable, jnp.maximum(distance, 1), 0) ** 2)
-    for_seen, for_expected = _solve(gram + jnp.diag(ridge), jnp.stack([seen, expected]))
-
-    # Least changes would take very long to forget a matrix that is far too large, so such a
-    # matrix is first scaled to fit (the sizing of Oren & Luenberger, 1974).
-    fit = (for_seen @ expected) / (for_expected @ expected)
-    keep = jnp.where(fit < 0.5, jnp.maximum(fit, 0), 1)
-    shares = (for_seen - keep * for_expected) @ mix
-    matrix = (keep * matrix + (steps.T * shares) @ steps / 2) / units[:, None] / units
+    shares = _solve(gram + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype), misfit) @ mix
+    matrix = (matrix + (steps.T * shares) @ steps / 2) / units[:, None] / units
     sound = jnp.isfinite(matrix).all() & ~simplex.made_up.any()
     return memory._replace(matrix=jnp.where(sound, matrix, memory.matrix))
 
 
-def _solve(matrix: Array, sides: Array) -> Array:
-    """Solve a positive definite system for each row of `sides`, by Gauss-Jordan elimination."""
+def _solve(matrix: Array, side: Array) -> Array:
+    """Solve a positive definite system by Gauss-Jordan elimination."""
 
     def eliminate(j: Array, rows: Array) -> Array:
         row = take(rows, j)
@@ -83,5 +75,5 @@ def _solve(matrix: Array, sides: Array) -> Array:
         return jnp.where((index == j)[:, None], row, rows - column * row)
 
     size = len(matrix)
-    index, rows = jnp.arange(size, dtype=jnp.int32), jnp.hstack([matrix, sides.T])
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, rows)[:, size:].T
+    index, rows = jnp.arange(size, dtype=jnp.int32), jnp.hstack([matrix, side[:, None]])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, rows)[:, size]

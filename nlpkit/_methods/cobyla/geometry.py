@@ -5,13 +5,11 @@ from jax import Array
 
 from nlpkit._methods.cobyla.region import Region
 from nlpkit._methods.cobyla.simplex import Model
-from nlpkit._methods.derivative_free import scattered
 from nlpkit._runtime.control import argmax
 from nlpkit._runtime.indexed import take
 
 _FAR = 2.1  # radii from the centre
 _FLAT = 0.1  # of rho, from the opposite face
-_LEAN = 0.3
 
 
 def worst_vertex(model: Model, region: Region) -> tuple[Array, Array]:
@@ -26,19 +24,15 @@ def worst_vertex(model: Model, region: Region) -> tuple[Array, Array]:
     return argmax(jnp.where(too_far, distance, flatness)), ~too_far & ~too_flat
 
 
-def mending_steps(model: Model, j: Array, radius: Array, count: Array) -> tuple[Array, Array]:
-    """A new place for vertex j on each side of the opposite face, and which of them will do.
+def mending_step(model: Model, j: Array, radius: Array) -> Array:
+    """A new place for vertex j, straight out from the opposite face.
 
     The bounds may cut one side short, but not both, since no variable's size exceeds its range.
-    The steps lean off the face's normal, another way for each `count`. Otherwise a simplex could
-    stay on the axes for good, and take the saddle of x * y for a minimum.
     """
     normal = _unit(take(model.normals, j))
-    lean = jnp.where(model.room[1] > model.room[0], scattered(count, normal), 0)
-    step = radius / 2 * (normal + _LEAN * _unit(lean))
-    steps = jnp.clip(jnp.stack([step, -step]), *model.room)
-    heights = jnp.abs(steps @ normal)
-    return steps, heights >= 0.7 * heights.max()
+    downhill = jnp.where(model.gradient @ normal > 0, -radius / 2, radius / 2) * normal
+    steps = jnp.clip(jnp.stack([downhill, -downhill]), *model.room)
+    return take(steps, argmax(jnp.abs(steps @ normal)))
 
 
 def vertex_to_drop(model: Model, d: Array, improves: Array, radius: Array) -> Array:

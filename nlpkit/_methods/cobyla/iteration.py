@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -96,8 +95,7 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
 
     # A short step would flatten the simplex for little gain. At the final radius it is taken all
     # the same, since it lands on the active constraints.
-    level, y = state.scales.level(centre.values[0]), state.multipliers.y
-    final = termination.final_radius(form, centre.x, natural, level, model, y, limits)
+    final = termination.final_radius(centre.x, natural, model, state.multipliers.y, limits)
     at_final = ~(region.rho > 1.5 * final)
     # Users of large units like to see a small violation, so that is aimed for too.
     aim = jnp.minimum(termination.allowance(form, model), limits.tol)
@@ -114,9 +112,8 @@ def step(form: StandardForm, state: State, limits: Limits) -> State:
     mend = region.poor & ~acceptable & ~refine
     evaluates = mend | ~(short | refine)
 
-    steps, allowed = geometry.mending_steps(model, worst, region.radius, state.evaluations)
-    side = argmax(jnp.where(allowed, jax.vmap(prediction)(steps), -jnp.inf))
-    trial = _Trial(jnp.where(mend, take(steps, side), trust.d), mend, worst, acceptable)
+    d = jnp.where(mend, geometry.mending_step(model, worst, region.radius), trust.d)
+    trial = _Trial(d, mend, worst, acceptable)
 
     used_up = (state.iterations >= limits.iterations) | (state.evaluations >= limits.evaluations)
     status = jnp.where(evaluates & used_up, Status.ITERATION_LIMIT, RUNNING)
@@ -200,19 +197,14 @@ def _admit(
     gains = jnp.where(real, gain(simplex.table), -jnp.inf)
     own = jnp.where(made_up, -jnp.inf, gain(point.values))
 
-    # Higher penalties may show that the search has strayed from a better point, which then returns.
-    margin = model.rounding @ jnp.append(1, state.penalties)
-    strayed = gain(state.best.values) > jnp.maximum(gains.max(initial=0), own) + margin
-    point, own = choose(strayed, (state.best, gain(state.best.values)), (point, own))
-
     d = (point.x - centre.x) / model.sizes
     j = geometry.vertex_to_drop(model, d, own > 0, state.region.radius)
-    j = jnp.where(trial.mends & ~strayed, trial.vertex, j)
+    j = jnp.where(trial.mends, trial.vertex, j)
     vertex = Point(
         take(simplex.points, j), jnp.where(take(real, j), take(simplex.table, j), jnp.nan)
     )
     memory = state.memory.add(choose(j == n, centre, vertex))
-    simplex = simplex.replace(j, point, made_up & ~strayed)
+    simplex = simplex.replace(j, point, made_up)
     simplex = choose(j == n, simplex._replace(centre=point), simplex)
 
     gains = jnp.where(jnp.arange(n) == j, own, gains)

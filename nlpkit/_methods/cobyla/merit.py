@@ -49,9 +49,7 @@ def update_penalties(
     the step lowers the model's merit, which is Powell's rule.
     """
     wanted = jnp.maximum(_DECAY * penalties, _MARGIN * jnp.abs(step.y))
-    # In a conflict a multiplier stops at its penalty, except on a linear row that is held fast.
-    is_too_low = step.conflict & (jnp.abs(step.y) > 1.01 * penalties)
-    penalties = jnp.where(step.consistent | is_too_low, wanted, penalties)
+    penalties = jnp.where(step.consistent, wanted, penalties)
     penalties = with_floor(form, penalties, model, values)
     change = model.change(step.d)
     relieved = relief(form, penalties, values, change)

@@ -7,7 +7,6 @@ from jax import Array
 
 from nlpkit._methods.cobyla.simplex import Model, Point
 from nlpkit._methods.derivative_free import Limits, resolution
-from nlpkit._methods.scaling import Sizes
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest
 from nlpkit._verdict.tolerances import Tolerances
@@ -32,23 +31,10 @@ def _balance(model: Model, y: Array, radius: Array) -> tuple[Array, Array]:
     return jnp.where(on_bound, residual, 0), jnp.where(on_bound, 0, residual)
 
 
-def final_radius(
-    form: StandardForm,
-    x: Array,
-    natural: Array,
-    level: Array,
-    model: Model,
-    y: Array,
-    limits: Limits,
-) -> Array:
+def final_radius(x: Array, natural: Array, model: Model, y: Array, limits: Limits) -> Array:
     """Fine enough for every variable, as far as rounding in the values and in x allows."""
     free, tol = model.room[1] > model.room[0], limits.tol
-    # In units of the model's sizes, since their squares may be out of range.
-    cap = (
-        Sizes(x, x).capped(form, 0 * x, x + jnp.inf, jnp.abs(model.curvature.diagonal()), level).cap
-    )
-    size = jnp.minimum(natural, jnp.maximum(cap * model.sizes, tol * natural))
-    widths = jnp.minimum(resolution(x, size, tol), limits.widest(x))
+    widths = jnp.minimum(resolution(x, natural, tol), limits.widest(x))
     wanted = jnp.where(free, widths / model.sizes, 1).min()
     unresolved = jnp.sqrt(_rounding(model, y) / largest(model.curvature))
     finest = largest(jnp.where(free, resolution(x, natural, 0.0) / model.sizes, 0))

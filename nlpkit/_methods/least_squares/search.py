@@ -99,16 +99,10 @@ def _tried(form: StandardForm, here: Here, step: Step) -> Step:
 
     ratio, is_visible = trial.gain / predicted, ~(jnp.abs(predicted) <= trial.rounding)
     is_taken = where(is_visible, (ratio > _ENOUGH) & (predicted > 0), trial.gain >= -trial.rounding)
-    # The objective's rounding may be more than its terms show. A last Newton step needs no check.
-    change = proposal.change
-    is_last = model.is_curved & (proposal.damping == 0) & (trial.error <= 0.1 * change)
-    is_last &= change * here.frame.unit <= form.eps ** (1 / 3) * here.frame.norm
-    is_visible &= ~(is_last & ~is_taken)
-    is_taken = (is_taken | is_last) & (x != here.x).any()
+    is_taken &= (x != here.x).any()
 
-    growth = where(trial.error <= _STRAIGHT * change, _LEAP, 2)
-    growth = where(trial.error <= form.eps**0.8 * change, _LEAP**3, growth)
-    shrinkage = where(step.rejections > 2, 0.1, where(ratio > -1, 0.5, 0.25))
+    growth = where(trial.error <= _STRAIGHT * proposal.change, _LEAP, 2)
+    shrinkage = where(step.rejections > 2, 0.1, 0.25)
     radius = where(
         is_taken & (ratio > _POOR), step.radius, shrinkage * jnp.fmin(step.radius, length)
     )

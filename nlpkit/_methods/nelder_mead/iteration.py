@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlpkit._graph.rounding import pattern
 from nlpkit._methods.derivative_free import (
     Limits,
     Probes,
     Scales,
     evaluate,
     resolution,
-    scattered,
 )
 from nlpkit._methods.divergence import has_run_off
 from nlpkit._methods.nelder_mead.fold import Fold
@@ -117,7 +117,7 @@ def _test(form: StandardForm, state: State, limits: Limits) -> State:
 
     # Each restart is turned another way, since a kink can block every axis.
     identity = jnp.eye(form.n, dtype=centre.dtype)
-    mirror = jnp.where(used[1:], scattered(state.iterations, centre), 0)
+    mirror = jnp.where(used[1:], pattern(centre, state.iterations), 0)
     turn = identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror + form.eps)
     fresh = centre + turn * jnp.minimum(_RESTART * fine, jnp.maximum(sizes / 10, 4 * fine))
     unknown = jnp.append(False, used[1:])

@@ -74,9 +74,8 @@ class Dense(NamedTuple):
         # Rows that repeat each other to nine digits pull against each other, which means nothing.
         balance = where(answer.consistent, answer.y, answer.balance)
         y = balance[: form.m] * change / units if form.m else y
-        is_convex = answer.convex & answer.consistent
+        is_convex = answer.convex & answer.consistent & jnp.logical_not(self.is_repaired)
         gain = where(is_convex & self.is_exact, -dot(site.slope, step), 0)
-        is_convex &= jnp.logical_not(self.is_repaired)
         return Newton(step, y, gain, is_convex, softest, tangents=jnp.stack([onward, softest]))
 
     def correction(

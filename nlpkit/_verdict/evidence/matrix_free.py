@@ -17,7 +17,7 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import dot, largest, where
 from nlpkit._verdict.evidence import Newton
 from nlpkit._verdict.evidence.differences import first_sizes
-from nlpkit._verdict.evidence.limits import Weights, overshoot
+from nlpkit._verdict.evidence.limits import Weights, overshoot, where_defined
 from nlpkit._verdict.rounding import Survey
 from nlpkit._verdict.site import Site
 
@@ -99,9 +99,7 @@ def gather(
     form: StandardForm, origin: Array, x: Array, w: Array, y: Array, seen: Survey
 ) -> Products:
     back, size = form.pullback(x)[2], first_sizes(form, origin, x)
-    is_fixed = form.lower == form.upper
-    gradient, slope = back(jnp.ones_like(w), jnp.zeros_like(y)), back(w, y)
-    gradient, slope = (where(is_fixed & ~jnp.isfinite(a), 0, a) for a in (gradient, slope))
+    gradient, slope = where_defined(form, x, back(jnp.ones_like(w), jnp.zeros_like(y)), back(w, y))
     at = Products(form, x, w, y, size, gradient, slope, x, jnp.int32(1))
     return at._replace(diagonal=at.curvature(size) / size)  # no less than its magnitude
 

@@ -19,7 +19,7 @@ from nlpkit._runtime.control import dot, largest, where
 from nlpkit._runtime.indexed import loop
 from nlpkit._runtime.skipping import nlpkit_unread
 from nlpkit._verdict.evidence import Newton
-from nlpkit._verdict.evidence.limits import Weights, overshoot
+from nlpkit._verdict.evidence.limits import Weights, overshoot, where_defined
 from nlpkit._verdict.rounding import Survey
 from nlpkit._verdict.site import Site
 
@@ -97,10 +97,9 @@ class Sparse(NamedTuple):
 
 def gather(form: StandardForm, origin: Array, x: Array, w: Array, y: Array, seen: Survey) -> Sparse:
     at, plan = form.sparse.expand(x, w, y), form.sparse.plan
-    count, is_fixed = len(at.hessian), form.lower == form.upper
+    count = len(at.hessian)
     defined = lambda a: where(jnp.isfinite(a), a, 0)
     hessian, rows, columns = defined(at.hessian), plan.rows[:count], plan.columns[:count]
     diagonal = add_at(jnp.zeros_like(x), rows, where(rows == columns, hessian, 0))
-    # A derivative that is undefined shows in the slope, unless it is a fixed variable's.
-    gradient, slope = (where(is_fixed, defined(a), a) for a in (at.gradient, at.slope))
+    gradient, slope = where_defined(form, x, at.gradient, at.slope)
     return Sparse(plan, y, gradient, slope, diagonal, hessian, defined(at.jacobian), jnp.int32(1))
