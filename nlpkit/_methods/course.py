@@ -8,7 +8,7 @@ from jax import Array
 from nlpkit._runtime.control import where
 
 _FAST, _PATIENCE = 3, 20  # steps in which the objective halves, if it is falling fast or at all
-_MEMORY = 1e-6
+_MEMORY = 1e-6  # the share of its past that still gives a vanishing objective a scale
 
 
 class Course(NamedTuple):

@@ -20,10 +20,10 @@ from nlpkit._verdict.tolerances import Tolerances
 
 FIRST_STEP = 0.5  # as a share of a variable's size
 
-_MOST_VARIABLES = 1_000
+_MOST_VARIABLES = 1_000  # a simplex then has a million numbers, and a step inverts them
 _EVALUATIONS_PER_POINT = 1_000  # the default budget, for each point of the simplex
-_TRIES_FOR_A_START = 30
-_TRIES_PER_AXIS = 8
+_TRIES_FOR_A_START = 30  # which reach from a hundredth of the sizes to ten times them
+_TRIES_PER_AXIS = 8  # enough for both sides at four lengths
 _FAINT = 1e-4  # a probe that changes no function by this share of its value was too short
 _VIOLENT = 1e3  # and one that changes them by this many times their values was too long
 _NEAR_ZERO = 1e-2  # of its size; a variable is located as if it were no smaller

@@ -32,7 +32,7 @@ from nlpkit._verdict.judge import Proposal, Source, Verdict, judge
 from nlpkit._verdict.status import NO_CULPRIT, RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
-_MOST_RESTARTS = 12
+_MOST_RESTARTS = 12  # which bounds the cost of a solve that keeps gaining a little
 _NEARBY, _ELSEWHERE = 0.02, 0.5  # perturbations of the best point and of the start, in sizes
 _NEWTON_STEPS = 2  # that may finish a proposal which has just missed
 _PROVEN = 0.1  # a violation that is shown to be a least one outranks any but one this much smaller

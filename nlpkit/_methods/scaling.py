@@ -23,8 +23,9 @@ _OF_BOX, _ROOMY = 0.3, 100.0  # a floor in widths of the bounds, and the most wi
 _RISE = 2.0  # of a floor in one step
 _STIFF = 30.0  # a cap, in steps over which the curvature changes the objective by its level
 _STEEP = 10.0  # and in reaches
+_LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
 _NOT_ZERO = 1e-4  # of a size
-_PROBES, _GENTLY = 8, 10.0
+_PROBES, _GENTLY = 8, 10.0  # trial steps, and the most growth of one that calls a black box
 
 
 class Slopes(NamedTuple):
@@ -112,6 +113,15 @@ def floors(form: StandardForm, x: Array, reach: Array) -> Array:
     at_zero = where(is_known, jnp.minimum(_AT_ZERO * reach, nearest), jnp.inf)
     least = where(fills_box(form, x), _OF_BOX * form.widths, where(is_known, _ELSEWHERE * reach, 0))
     return where(x == 0, at_zero, jnp.maximum(jnp.abs(x), least))
+
+
+def of_rows(form: StandardForm, r: Array, changes: Array, otherwise: Array | float = 1) -> Array:
+    """Each row's size, from its change over the variables' sizes.
+
+    Where its gradient vanishes, the distance to its nearer limit is the only hint of its unit.
+    """
+    sizes = jnp.maximum(changes, _LEAST_SLOPE * form.distances(r))
+    return where(sizes > 0, sizes, otherwise)
 
 
 def fills_box(form: StandardForm, x: Array) -> Array:

@@ -22,7 +22,7 @@ from tests import tiers
 from tests.problems.kinked import LIFTED, OTHERS
 
 # The largest error in the objective, relative to it or to 1, and the largest violation.
-RIGHT = {64: (1e-6, 1e-6), 32: (1e-3, 1e-3)}
+RIGHT = {64: (1e-6, 1e-6), 32: (1e-5, 1e-5)}
 
 
 def accuracy(seeds=3):

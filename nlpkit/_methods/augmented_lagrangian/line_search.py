@@ -10,7 +10,7 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, where
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the shares in the two Wolfe conditions
-_MOST_TRIALS = 30
+_MOST_TRIALS = 30  # each cuts the interval by 0.3 or more, so only rounding can take so many
 _MARGIN = 0.1  # of the distance to a bound where a function may be undefined
 
 

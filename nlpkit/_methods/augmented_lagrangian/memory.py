@@ -8,7 +8,7 @@ from jax import Array, lax
 from nlpkit._runtime.control import only_if, put, where
 from nlpkit._runtime.indexed import take
 
-PAIRS = 10
+PAIRS = 10  # of steps and changes in the gradient, as in SciPy's L-BFGS-B
 
 
 class Memory(NamedTuple):

@@ -23,7 +23,7 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, where
 
 _PATIENCE = 30  # steps; the usual momentum of 0.9 takes about as long to die away
-_SHRINK, _GROW = 0.25, 1.02
+_SHRINK, _GROW = 0.25, 1.02  # of the optimiser's steps: fast after a stall, and slowly back
 _MOST_SETBACKS = 12  # in a row, after which no length of step is going to help
 
 

@@ -15,7 +15,7 @@ from nlpkit._verdict.tolerances import Tolerances
 
 _FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3  # relative to the objective's curvature
 _GROWTH = 10.0  # of the penalty, unless the excess falls to _PROGRESS times what it was
-_PROGRESS = 0.25
+_PROGRESS = 0.25  # slower multipliers than this cost more than a stiffer subproblem
 _REACH = 100.0  # sizes that a variable may move in one iteration, so that each one has a minimum
 
 

@@ -13,8 +13,8 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest
 
 _MARGIN = 2.0  # of a penalty over the least that would do
-_DECAY = 0.7
-_LEAST = 0.01
+_DECAY = 0.7  # in one step, so that one poor multiplier does not undo a penalty
+_LEAST = 0.01  # of the objective's slope, so that a row without a multiplier still counts
 
 
 def gain(form: StandardForm, penalties: Array, values: Array, change: Array) -> Array:

@@ -11,7 +11,7 @@ from nlpkit._methods.cobyla.simplex import Model
 from nlpkit._runtime.control import largest
 
 _LEAD = 10.0  # how much stronger than another a variable may be
-_MOST = 1e8
+_MOST = 1e8  # beyond it, a variable has no effect that rounding would not explain
 _RATE = 1.3  # per step, so that one poor model does little harm
 
 

@@ -11,7 +11,7 @@ from nlpkit._methods.interior.newton import Newton
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, only_if, where
 
-_MOST_CORRECTIONS = 4
+_MOST_CORRECTIONS = 4  # the paper's p_max
 _WORTH_CORRECTING = 0.99  # the share of the violation that a correction may leave
 
 

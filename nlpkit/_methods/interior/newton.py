@@ -24,9 +24,9 @@ from nlpkit._runtime.skipping import nlpkit_unread
 
 # Algorithm IC.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e20
-_FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3
+_FIRST_GROWTH, _GROWTH, _DECAY = 100.0, 8.0, 1 / 3  # of the shift, as in the paper
 _HABIT = 3  # iterations in a row after which the rows are taken to be dependent, without a try
-_CUT_SHORT, _TIGHTER, _LOOSER = 0.3, 4.0, 10.0
+_CUT_SHORT, _TIGHTER, _LOOSER = 0.3, 4.0, 10.0  # see `Shifts.after`
 
 
 class Shifts(NamedTuple):

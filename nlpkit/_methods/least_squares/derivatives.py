@@ -14,7 +14,7 @@ from nlpkit._runtime.control import cold_branch, largest, where
 _MOST_CURVATURE = 20.0  # a second difference beside the first, in shares of the size
 _USELESS = 0.1  # the same ratio, where a step shows no slope at all
 _FACTOR = 30.0  # by which a size is changed in search of a better one
-_SHRINKS, _TRIES = 3, 12
+_SHRINKS, _TRIES = 3, 12  # steps that are tried: shorter ones, and in all
 _LONGEST = 0.4  # step, in sizes
 
 

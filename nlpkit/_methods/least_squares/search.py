@@ -17,9 +17,9 @@ from nlpkit._runtime.control import choose, dot, only_if, where
 
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
 _STRAIGHT = 1e-4  # the linearisation's error beside the change, below which the radius may leap
-_LEAP = 10.0
+_LEAP = 10.0  # where doubling would take three steps for each decade
 _LONGEST_CORRECTION = 0.5  # of the step
-_MOST_TRIALS = 40
+_MOST_TRIALS = 40  # after which the radius is far below the rounding of any variable
 
 
 class Trial(NamedTuple):

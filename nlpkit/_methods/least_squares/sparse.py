@@ -20,7 +20,7 @@ from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, largest
 from nlpkit._verdict.status import Claim
 
-_MOST_STEPS = 50
+_MOST_STEPS = 50  # each halves the objective at least, which covers all of its digits
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,9 +14,9 @@ from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import choose, dot, largest, where
 
-_ARMIJO, _WOLFE = 1e-4, 0.5
+_ARMIJO, _WOLFE = 1e-4, 0.5  # the shares in the two weak Wolfe conditions
 _FIRST_STEP = 1.0  # in sizes. BFGS shortens a step far sooner than it lengthens one.
-_MOST_TRIALS = 50
+_MOST_TRIALS = 50  # bisections, which use up the digits of a step
 _LONGEST = 1e3  # times the full step
 
 
@@ -82,7 +82,5 @@ def step(
     curvature = dot(s, change)
     row = -scaled * lax.rsqrt(-slope * curvature) - dot(change, old.factor) / curvature
     learns = found.is_turning & jnp.isfinite(largest(row))
-    # A slope that never turned shows only that the steps are too short.
-    stretch = where(found.high < jnp.inf, 1, jnp.sqrt(jnp.maximum(found.low, 1)))
-    factor = where(learns, 1, stretch) * old.factor + s[:, None] * where(learns, row, 0)
+    factor = old.factor + s[:, None] * where(learns, row, 0)
     return new._replace(factor=factor), found.low > 0, found.evaluations

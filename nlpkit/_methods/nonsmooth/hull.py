@@ -20,8 +20,8 @@ from nlpkit._runtime.control import dot, largest, where, where_largest
 from nlpkit._runtime.indexed import take
 
 _SPARE = 10  # samples, beyond those for each variable
-_SHRINK = 0.25
-_MOST_LEEWAY = 10.0
+_SHRINK = 0.25  # of the step, after a sample whose plane misses the point
+_MOST_LEEWAY = 10.0  # in gaps, for one sample's misfit; their average must still be within one
 # A step that runs along a kink gives the slope of neither side, so it goes aside by some share.
 _LEAST_ASIDE, _MOST_ASIDE = 1e-3, 0.3
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from nlpkit._methods.interface import Solution
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._methods.restarts import perturbed
+from nlpkit._methods.scaling import of_rows
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, where
 
@@ -19,8 +20,7 @@ PERTURBATION = 1e-2  # in sizes
 _STEEP = 10.0  # a variable's change in the objective, in levels
 _VANISHED = 1e-6  # of the objective's fall; a level of zero would leave no scale at all
 _UNDEFINED = 100.0  # the excess that a point without slopes is taken to show
-_MOST_TRIES = 10
-_LEAST_SLOPE = 1e-3  # of a row, beside its distance from its limit
+_MOST_TRIES = 10  # each takes the root of the excess, so any is gone by then
 
 
 class Scales(NamedTuple):
@@ -72,7 +72,6 @@ def perturbed_sample(
 def measured(form: StandardForm, at: Sample, size: Array, hints: Array) -> Scales:
     units = largest(at.matrix * size, axis=1)
     if form.m:
-        rows = jnp.maximum(units[1:], _LEAST_SLOPE * form.distances(at.r))
-        rows = where(rows > 0, rows, hints[form.n : -1])
+        rows = of_rows(form, at.r, units[1:], hints[form.n : -1])
         units = jnp.append(units[0], where(rows > 0, rows, 1))
     return Scales(units, jnp.abs(at.matrix[0]))

@@ -18,7 +18,7 @@ from nlpkit._verdict.status import RUNNING, Claim, Status
 from nlpkit._verdict.tolerances import Tolerances
 
 _STEP_BACK = 0.9  # the share of a step that is kept when it ends on an infinite derivative
-_MOST_STEPS_BACK = 8
+_MOST_STEPS_BACK = 8  # by then next to nothing of the step is left
 
 
 def step(form: StandardForm, state: State) -> State:

@@ -23,7 +23,7 @@ from nlpkit._runtime.control import largest, where
 _ARMIJO_OBJECTIVE, _ARMIJO_VIOLATION = 1e-4, 0.1
 WELL_INSIDE = 0.7  # of the funnel
 _REACH = 10.0  # radii; the constraints may ask for a step past the radius, but not without limit
-_BACKTRACK = 0.5
+_BACKTRACK = 0.5  # the usual halving
 _SHORTEST = 1e-3  # a direction that needs a shorter step is not worth following
 _OFF_THE_BOUND = 0.99  # how near to go to a bound on which a function is undefined
 

@@ -14,6 +14,7 @@ from nlpkit._model.derivatives import check_scheme
 from nlpkit._model.form import Settings, StandardForm
 from nlpkit._model.traits import Algebra, Traits
 
+# Past these, a solve takes minutes and gigabytes.
 MOST_VARIABLES = 3_000
 MOST_JACOBIAN_ENTRIES = 30_000_000
 

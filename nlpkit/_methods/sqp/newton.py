@@ -15,7 +15,7 @@ from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import choose, largest, only_if, where
 
 _GROWTH, _COLLAPSE = 4.0, 0.1  # of the radius, after a full step and after a failure
-_LARGEST_RADIUS = 1e6
+_LARGEST_RADIUS = 1e6  # in sizes, so that the QP keeps half of its digits
 _UNSEEN = 100.0  # how much stiffer than along the last step the problem is believed to be
 _NEAR = 0.1  # a slight change in the multipliers, as a share of them
 # How far the funnel moves towards the violation, after a step that lowered that or failed to.
@@ -98,6 +98,7 @@ def newton_step(
             predicted=predicted,
             local=(direction.length <= LOCAL) & ~turns,
             rests=rests,
+            slow=state.restoring & ((step.h > restoration.POOR * h) | (step.alpha < 1)),
             was_slow=found.is_slow,
         ),
         error=jnp.fmin(state.error, errors.error),
@@ -154,7 +155,10 @@ def _model(
 def _of_the_violation(
     model: Subproblem, form: StandardForm, state: State, at: Linearization, y: Array
 ) -> Subproblem:
-    hessian = violation.gauss_newton(form, at, state.weights) + model.hessian
+    # Gauss-Newton is better near a zero of the violation. Where it gains little there may be no
+    # zero, and the rest of the Hessian is needed (Fletcher & Xu, IMA J. Numer. Anal. 7, 1987).
+    rest = where(state.last.slow, model.hessian, 0)
+    hessian = violation.gauss_newton(form, at, state.weights) + rest
     free = jnp.full_like(model.hi, jnp.inf)
     return Subproblem(-y @ at.jacobian, hessian, -free, free, model.tolerance)
 

@@ -39,6 +39,7 @@ def _other_phase(new: State, form: StandardForm, is_feasible: Array, r: Array) -
     enters, estimate = ~new.restoring, new.estimate
     h = violation.measure(form, r, new.weights)
     return new._replace(
+        y=where(enters, 0, new.y),  # they are what led to a dead end
         last=Last.none(new.x, jnp.zeros_like(new.last.guess)),
         estimate=estimate and estimate._replace(informed=jnp.bool(False)),
         radius=jnp.full_like(h, FIRST_RADIUS),

@@ -13,9 +13,9 @@ from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import cold_branch, largest, only_if, where
 
 _VANISHED = 1e-6  # of a row's terms
-_PLAUSIBLE = 100.0
+_PLAUSIBLE = 100.0  # the factor within which a size that is given beats the measured one
 _RENEWAL = 30  # steps without a lower error
-_FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25
+_FIRST_FUNNEL, _FUNNEL_HEADROOM = 1.0, 1.25  # its least width in the rows' sizes, and beside h
 
 
 def before_differences(state: State, form: StandardForm) -> State:
@@ -61,8 +61,7 @@ def calibrate(state: State, form: StandardForm, at: Linearization) -> State:
 
     size, weights = jnp.minimum(floor, widths), state.weights
     if form.m:
-        weights = slopes.across(size)[1:]
-        weights = where(weights > 0, weights, 1)
+        weights = sizes.of_rows(form, at.r, slopes.across(size)[1:])
     h = violation.measure(form, at.r, weights)
     return state._replace(
         sizes=Sizes(floor, widths),

@@ -15,7 +15,7 @@ from nlpkit._methods.sqp.logarithms import Trend
 from nlpkit._model.form import StandardForm
 from nlpkit._verdict.status import NO_CULPRIT, RUNNING
 
-FIRST_RADIUS = 1.0
+FIRST_RADIUS = 1.0  # in sizes, so that a first step may double a variable
 
 
 class Last(NamedTuple):
@@ -28,12 +28,13 @@ class Last(NamedTuple):
     predicted: Array  # the reduction in the objective
     local: Array  # whether it changed x and y so little that its model still holds
     rests: Array  # whether it was not taken, since x is an answer
+    slow: Array  # whether it was for restoration, and removed little of the violation
     was_slow: Array  # `Finding.is_slow` before it
 
     @classmethod
     def none(cls, x: Array, guess: Array) -> "Last":
         no, inf = jnp.bool(False), jnp.full((), jnp.inf, x.dtype)
-        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no)
+        return cls(x, inf, guess, jnp.zeros_like(inf), inf, no, no, no, no)
 
 
 class State(NamedTuple):
