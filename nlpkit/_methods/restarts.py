@@ -180,10 +180,11 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         )
 
         is_coarse = (verdict.status == Status.OPTIMAL) & verdict.is_coarse
-        x = where((count == 0) | is_coarse, verdict.newton, verdict.zeroed)
+        is_trusted = verdict.is_convex | ~verdict.is_refuted
+        x = where(((count == 0) & is_trusted) | is_coarse, verdict.newton, verdict.zeroed)
         goes_on = ((verdict.status == Status.STALLED) | is_coarse) & jnp.isfinite(largest(x))
         goes_on &= (found.status == Claim.MINIMUM) | (found.status == Status.STALLED)
-        goes_on &= (count < _NEWTON_STEPS) & (verdict.is_convex | ~verdict.is_refuted)
+        goes_on &= (count < _NEWTON_STEPS) & (is_trusted | (x != proposal.x).any())
         # For the scale of the problem, the point before is as good a start as the first.
         origin = where(jnp.abs(proposal.x - x) > jnp.abs(origin - x), proposal.x, origin)
         proposal = proposal._replace(x=x, y=verdict.newton_y)

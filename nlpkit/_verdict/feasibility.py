@@ -18,7 +18,7 @@ class Feasibility(NamedTuple):
     is_met: Array
     is_unresolved: Array  # the rows whose rounding error hides whether they are met
     is_by_zeros: Array  # whether a row is met only since it holds at `vanished`
-    is_coarse: Array  # whether a row's limit is so small that a further step would meet it better
+    is_coarse: Array  # whether the rows hold such traces that a further step would meet them better
     evaluations: Array
 
     @property
@@ -61,7 +61,8 @@ def check(
     allowed += site.r_noise
     # A Newton step solves a row only to the rounding of the step itself.
     of_step = form.rounding * site.units
-    is_trace = (limit != 0) & (tol * jnp.abs(limit) < of_step)
+    amount = jnp.maximum(jnp.abs(limit), where(rows(seen.is_homogeneous), 0, site.terms))
+    is_trace = (amount > 0) & (tol * amount < of_step)
     is_coarse = (violations > allowed).any() & is_trace.any()
     allowed += of_step
 

@@ -18,7 +18,7 @@ from nlpkit._runtime.control import (
     where_largest,
 )
 from nlpkit._verdict import feasibility, infinity, plateaus, stationarity
-from nlpkit._verdict.evidence import Evidence
+from nlpkit._verdict.evidence import Evidence, Newton
 from nlpkit._verdict.refutation import Trial, refute, refute_from_zeros
 from nlpkit._verdict.rounding import Survey, survey
 from nlpkit._verdict.site import Site, locate
@@ -67,7 +67,7 @@ class Verdict(NamedTuple):
     gap: Array  # a gain that does not count
     newton: Array  # where Newton's step leads
     newton_y: Array
-    zeroed: Array  # that point, without its negligible variables
+    zeroed: Array  # that point if the model is convex, or else x, without negligible variables
     evaluations: Array
 
 
@@ -136,10 +136,9 @@ def judge(
     status = where(holds, status, where(is_unbounded, Status.UNBOUNDED, jnp.int32(Status.STALLED)))
     evaluations += (1 + bool(form.m)) * diverges.astype(jnp.int32)
     is_spent = evaluations >= form.settings.evaluations
-    nobody = (jnp.int32(NO_CULPRIT),) * 2
+    fails, nobody = status == Status.STALLED, (jnp.int32(NO_CULPRIT),) * 2
     doubts = is_unresolved, of_violation, of_objective.is_resolved, lost
-    blamed = only_if(status == Status.STALLED, _blame, nobody, form, site, tolerances, *doubts)
-    ahead = site._replace(x=form.clip(x + newton.step))
+    blamed = only_if(fails, _blame, nobody, form, site, tolerances, *doubts)
     return Verdict(
         where(is_spent, Status.ITERATION_LIMIT, status),
         site.f,
@@ -154,11 +153,23 @@ def judge(
         is_coarse=rows.is_coarse,
         is_proven=(newton.is_convex & is_qualified) | ~found.responds,
         gap=gap,
-        newton=ahead.x,
+        newton=form.clip(x + newton.step),
         newton_y=newton.y,
-        zeroed=feasibility.vanished(form, origin, ahead, tolerances),
+        zeroed=only_if(fails, _without_negligible, x, form, origin, site, newton, tolerances),
         evaluations=jnp.minimum(evaluations, form.settings.evaluations),
     )
+
+
+def _without_negligible(
+    _: Array, form: StandardForm, origin: Array, site: Site, newton: Newton, tolerances: Tolerances
+) -> Array:
+    """A point to try next. Where the objective vanishes with its variables, their sizes do too."""
+    step = where(newton.is_convex, newton.step, 0)
+    x, dust = form.clip(site.x + step), form.eps**0.75 * site.length(form)
+    zeroed = feasibility.vanished(form, origin, site._replace(x=x), tolerances)
+    # A variable that is small but has settled is part of the answer.
+    has_settled = newton.is_convex & (abs(step) < tolerances.resolution * abs(x))
+    return where(abs(x) < dust, form.clip(0 * x), where(has_settled, x, zeroed))
 
 
 def despite_limits(form: StandardForm, status: Array) -> Array:

@@ -117,7 +117,7 @@ def left_to_gain(form: StandardForm, site: Site, at: Any, newton: Newton) -> Arr
     slack = jnp.maximum(jnp.abs(site.excess(form)) - site.r_noise, 0)
     # The step keeps to those rows only up to its own rounding. That shows where f and x are zero.
     error = where(site.y.any(), form.rounding * dot(jnp.abs(at.gradient), site.size), 0)
-    return jnp.maximum(newton.gain - error, 0) + dot(jnp.abs(site.y), slack)
+    return jnp.maximum(newton.gain, 0) + dot(jnp.abs(site.y), slack) - error
 
 
 def residual(form: StandardForm, site: Site, at: Any, gap: Array, tolerances: Tolerances) -> Array:

@@ -227,3 +227,14 @@ def test_a_weak_equation_beside_a_stiff_one_is_not_taken_for_solved(method):
     problem = nk.Problem(minimize=lambda x: jnp.sum(residuals(x) ** 2))
     result = nk.solve(problem, np.zeros(2), method=method)
     assert not result.success or np.allclose(result.x, [2, 1], atol=0.03)
+
+
+@pytest.mark.parametrize("method", [slow(nk.InteriorPoint()), nk.AugmentedLagrangian()])
+def test_a_cost_that_vanishes_with_its_variables_leaves_a_small_one_as_it_is(method):
+    problem = nk.Problem(
+        minimize=lambda x: x[0] ** 2 + x[0] * x[1] + x[1] ** 2,
+        subject_to=lambda x: [x[0] + x[2] + x[3] == 1, x[1] + 1e5 * x[3] == 2],
+    )
+    result = nk.solve(problem, np.ones(4), method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0, 0, 1 - 2e-5, 2e-5], rtol=1e-6, atol=1e-9)

@@ -19,7 +19,7 @@ from nlpkit._runtime.control import largest, where
 from nlpkit._verdict.tolerances import Tolerances
 
 _USUAL_MULTIPLIER = 100.0  # larger ones excuse an error in proportion (5)
-_OUTGROWN = 1e5  # times a variable's size
+_OUTGROWN = 1e5  # times a variable's size; for the objective's, its square
 
 
 class Assessment(NamedTuple):
@@ -72,6 +72,8 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
     infeasibility = where(feasible, 0, jnp.sqrt(violations @ violations))
     size = jnp.concatenate([jnp.maximum(sizes[:n], abs(x)), box.rows, box.unit[None]])
     z = point.z[0, :n] - point.z[1, :n]
+    travel = largest((x - state.origin) / sizes[:n])
+    steepness = largest(jnp.where(box.is_fixed[:n], 0, size[:n] * at.gradient)) / box.unit
     return Assessment(
         Point(x, at.f, at.r, point.y, z, size, error, infeasibility),
         residual=where(state.phase == Phase.RESTORING, dual, jnp.maximum(dual, primal)),
@@ -81,6 +83,6 @@ def assess(form: StandardForm, box: Box, state: State, at: Expansion) -> Assessm
         acceptable=feasible & (error <= tolerances.optimality),
         feasible=feasible,
         has_run_off=has_run_off(form, state.horizon, x, at.f),
-        is_outgrown=largest((x - state.origin) / sizes[:n]) > _OUTGROWN,
+        is_outgrown=(travel > _OUTGROWN) | (steepness > _OUTGROWN**2),
         least_mu=each / 10 / box.unit,
     )
