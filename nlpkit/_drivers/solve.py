@@ -108,10 +108,13 @@ def _run(model: Model, method: Method, watch: Watch, data: Data, guess: Guess) -
 def _at_home(model: Model, method: Method, watch: Watch, data: Data, start: Start) -> Result:
     """What is compiled lacks the cold branches not yet taken. A second program has them all."""
     is_long = method._traits.resumes  # a second stage takes as many steps as many a solve
-    result = program(_solve, model, method, watch, is_long=is_long, prunes=True)(data, start)
+    first = program(_solve, model, method, watch, is_long=is_long, prunes=True)
+    result = first(data, start)
     if int(np.asarray(vars(result)["status"])) != loop.CUT_SHORT:
         return result
-    return program(_solve, model, method, watch, is_long=is_long)(data, start)
+    second = program(_solve, model, method, watch, is_long=is_long)
+    second.follow(first)
+    return second(data, start)
 
 
 def _solve(model: Model, method: Method, watch: Watch, data: Data, start: Start) -> Result:

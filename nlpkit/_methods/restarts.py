@@ -180,14 +180,14 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         )
 
         is_coarse = (verdict.status == Status.OPTIMAL) & verdict.is_coarse
-        is_trusted = verdict.is_convex | ~verdict.is_refuted
-        x = where(((count == 0) & is_trusted) | is_coarse, verdict.newton, verdict.zeroed)
+        newton, y, is_promising, zeroed = verdict.onward
+        x = where(((count == 0) & is_promising) | is_coarse, newton, zeroed)
         goes_on = ((verdict.status == Status.STALLED) | is_coarse) & jnp.isfinite(largest(x))
         goes_on &= (found.status == Claim.MINIMUM) | (found.status == Status.STALLED)
-        goes_on &= (count < _NEWTON_STEPS) & (is_trusted | (x != proposal.x).any())
+        goes_on &= (count < _NEWTON_STEPS) & (is_promising | (x != proposal.x).any())
         # For the scale of the problem, the point before is as good a start as the first.
         origin = where(jnp.abs(proposal.x - x) > jnp.abs(origin - x), proposal.x, origin)
-        proposal = proposal._replace(x=x, y=verdict.newton_y)
+        proposal = proposal._replace(x=x, y=y)
         return outcome, proposal, origin, where(goes_on, count + 1, -1)
 
     # A method may run out of iterations at an answer. A simplex has no evaluations left then.

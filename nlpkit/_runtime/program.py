@@ -39,6 +39,7 @@ class Program:
     ) -> None:
         self._function, self._optimization, self._defers = function, optimization, defers
         self._at_once, self._prunes = at_once, prunes
+        self._closed: Any = None
         self.shapes: Any = None  # of the result, once it is traced
         self._lock = threading.Lock()
         self._rehearsed = threading.Event()  # a whole call has shown the cold branches in use
@@ -76,6 +77,12 @@ class Program:
         if isinstance(self._run, Tiered):
             self._run.lose_patience()
 
+    def follow(self, other: "Program") -> None:
+        """Take over the trace of another program for the same function."""
+        with self._lock:
+            if self.shapes is None:
+                self._closed, self.shapes = other._closed, other.shapes
+
     def complete(self) -> None:
         """Compile it again, with every branch."""
         with self._lock:
@@ -85,21 +92,19 @@ class Program:
     def _traced(self, arguments: tuple[Any, ...]) -> Callable[..., Sequence[Any]]:
         with self._lock:
             if self._run is None:
-                types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-                with (
-                    jax.core.eval_context(),
-                    own_settings(),
-                    deferring(self._defers),
-                    uncollected(),
-                ):
-                    # JAX would keep the trace of a function that it has seen, for as long as we do.
-                    traced = jax.make_jaxpr(functools.partial(self._function), return_shape=True)
-                    self._closed, self.shapes = traced(*types)
+                if self.shapes is None:
+                    self._closed, self.shapes = self._trace(arguments)
                 self._tree = jax.tree.structure(self.shapes)
                 self._run = self._runner()
                 if self._at_once:
                     self.lose_patience()
             return self._run
+
+    def _trace(self, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+        types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
+        with jax.core.eval_context(), own_settings(), deferring(self._defers), uncollected():
+            # JAX would keep the trace of a function that it has seen, for as long as we do.
+            return jax.make_jaxpr(functools.partial(self._function), return_shape=True)(*types)
 
     def _runner(self) -> Callable[..., Sequence[Any]]:
         if (survey := Survey.of(self._closed.eqns)).calls_back:

@@ -81,8 +81,7 @@ def check(
     slight = jnp.minimum(tol * jnp.minimum(site.units, tolerances.ceiling), cap)
     may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
     looks = may_vanish & (used < form.settings.evaluations)
-    zeroed = vanished(form, origin, site, tolerances)
-    allowed = cold_branch(looks, _at_zero, allowed, form, zeroed, slight)
+    allowed = cold_branch(looks, _at_zero, allowed, form, origin, site, slight, tolerances)
     is_met, evaluations = violations <= allowed, may_vanish.astype(jnp.int32)
     return Feasibility(allowed, is_met, is_unresolved, may_vanish, is_coarse, evaluations)
 
@@ -99,11 +98,18 @@ def vanished(form: StandardForm, origin: Array, site: Site, tolerances: Toleranc
     return form.clip(where(jnp.abs(site.x) <= negligible, 0, site.x))
 
 
-def _at_zero(allowed: Array, form: StandardForm, zeroed: Array, slight: Array) -> Array:
+def _at_zero(
+    allowed: Array,
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    slight: Array,
+    tolerances: Tolerances,
+) -> Array:
     """Zero has no scale, so x * y == 0 is never met beside its own terms.
 
     Near zero, x * y == 1e-30 looks no different. What tells them apart is that only the first holds
     exactly once the negligible variables are zero.
     """
-    r = rows(values(form, zeroed))
+    r = rows(values(form, vanished(form, origin, site, tolerances)))
     return where((r == form.lo) | (r == form.hi), jnp.maximum(allowed, slight), allowed)

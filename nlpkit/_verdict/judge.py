@@ -9,7 +9,6 @@ from jax import Array
 from nlpkit._model.entries import PLATEAU
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import (
-    choose,
     cold_branch,
     first,
     largest,
@@ -45,6 +44,15 @@ class Proposal(NamedTuple):
     witness: Array
 
 
+class Onward(NamedTuple):
+    """Points that may pass where the proposal has just missed."""
+
+    newton: Array  # where Newton's step leads
+    y: Array  # and its multipliers
+    is_promising: Array  # whether that point is worth a try
+    zeroed: Array  # that point if so, or else the proposal, without its negligible variables
+
+
 class Verdict(NamedTuple):
     """`status` is `STALLED` unless the claim holds, or the evaluations ran out."""
 
@@ -59,15 +67,12 @@ class Verdict(NamedTuple):
     suspect: Array
     is_refuted: Array
     better: Trial  # the point that refutes it
-    is_convex: Array
     is_coarse: Array  # as in `Feasibility`
     # Whether second derivatives prove a minimum, or the objective is constant. If not, all that
     # speaks for the point is that it has not been refuted.
     is_proven: Array
     gap: Array  # a gain that does not count
-    newton: Array  # where Newton's step leads
-    newton_y: Array
-    zeroed: Array  # that point if the model is convex, or else x, without negligible variables
+    onward: Onward
     evaluations: Array
 
 
@@ -92,8 +97,8 @@ def judge(
 
     # Stationary, and with no more to gain than the gap?
     of_objective = stationarity.objective_gap(form, origin, site, seen, at, tolerances)
-    of_rows = stationarity.violation_gap(form, site, tolerances)
-    gap, _, is_resolved = gaps = choose(of_violation, of_rows, of_objective)
+    gaps = only_if(of_violation, stationarity.violation_gap, of_objective, form, site, tolerances)
+    gap, _, is_resolved = gaps
     optimality = stationarity.residual(form, site, at, gap, tolerances)
     # A slope from differences, like a gain that is known to the tolerance, has half the digits.
     is_rough = of_violation | (not at.is_exact)
@@ -139,6 +144,8 @@ def judge(
     fails, nobody = status == Status.STALLED, (jnp.int32(NO_CULPRIT),) * 2
     doubts = is_unresolved, of_violation, of_objective.is_resolved, lost
     blamed = only_if(fails, _blame, nobody, form, site, tolerances, *doubts)
+    onward, context = Onward(x, newton.y, jnp.bool(False), x), (form, origin, site, newton)
+    onward = only_if(fails | rows.is_coarse, _onward, onward, *context, found.gain > 0, tolerances)
     return Verdict(
         where(is_spent, Status.ITERATION_LIMIT, status),
         site.f,
@@ -149,27 +156,37 @@ def judge(
         *blamed,
         is_refuted=found.gain > 0,
         better=found.best,
-        is_convex=newton.is_convex,
         is_coarse=rows.is_coarse,
         is_proven=(newton.is_convex & is_qualified) | ~found.responds,
         gap=gap,
-        newton=form.clip(x + newton.step),
-        newton_y=newton.y,
-        zeroed=only_if(fails, _without_negligible, x, form, origin, site, newton, tolerances),
+        onward=onward,
         evaluations=jnp.minimum(evaluations, form.settings.evaluations),
     )
 
 
-def _without_negligible(
-    _: Array, form: StandardForm, origin: Array, site: Site, newton: Newton, tolerances: Tolerances
-) -> Array:
-    """A point to try next. Where the objective vanishes with its variables, their sizes do too."""
-    step = where(newton.is_convex, newton.step, 0)
-    x, dust = form.clip(site.x + step), form.eps**0.75 * site.length(form)
+def _onward(
+    _: Onward,
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    newton: Newton,
+    is_refuted: Array,
+    tolerances: Tolerances,
+) -> Onward:
+    length = site.length(form)
+    is_short = largest(newton.step / jnp.maximum(site.size, length)) <= 1
+    is_sound = newton.is_convex & is_short
+    x = form.clip(site.x + where(is_sound, newton.step, 0))
     zeroed = feasibility.vanished(form, origin, site._replace(x=x), tolerances)
+    # Where the objective vanishes with its variables their sizes do too, and only a unit is left.
+    is_dust = (x != 0) & (abs(x) < form.eps**0.75 * length)
     # A variable that is small but has settled is part of the answer.
-    has_settled = newton.is_convex & (abs(step) < tolerances.resolution * abs(x))
-    return where(abs(x) < dust, form.clip(0 * x), where(has_settled, x, zeroed))
+    has_settled = jnp.where(
+        is_sound, abs(newton.step) < tolerances.resolution * abs(x), is_dust.any()
+    )
+    zeroed = where(is_dust, form.clip(0 * x), where(has_settled, x, zeroed))
+    is_promising = is_short & (newton.is_convex | ~is_refuted)
+    return Onward(form.clip(site.x + newton.step), newton.y, is_promising, zeroed)
 
 
 def despite_limits(form: StandardForm, status: Array) -> Array:

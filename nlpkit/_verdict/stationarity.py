@@ -106,7 +106,7 @@ def is_qualified(origin: Array, site: Site, seen: Survey, at: Any, tolerances: T
     return ((site.y == 0) | (change >= tolerances.optimality * rows(seen.start_terms))).all()
 
 
-def violation_gap(form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:
+def violation_gap(_: Gap, form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:
     """A violation that is within the resolution of its least is still a violation."""
     gap = tolerances.resolution * -dot(site.y, site.excess(form))
     return Gap(gap, gap, gap > site.noise)

@@ -1,8 +1,10 @@
 """How small an error must be. Every error is relative, so these are pure numbers."""
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,21 +25,20 @@ class Tolerances(NamedTuple):
             may be left to gain.
         violation: The largest violation of a row.
         ceiling: 1 if the errors must also be small in the user's own units, and else infinite.
+        resolution: The largest share of anything that rounding may hide. No tight `tol` lowers it.
     """
 
     target: Array
     optimality: Array
     violation: Array
     ceiling: Array
+    resolution: Array
 
     @classmethod
     def of(cls, form: StandardForm) -> "Tolerances":
         tol = form.settings.tol
         defaults = [at_precision(a, form.eps) for a in (TARGET, OPTIMALITY, VIOLATION)]
-        given = jnp.where(np.arange(4) < 3, tol, 1)
-        return cls(
-            *jnp.unstack(jnp.where(tol > 0, given, np.array([*defaults, np.inf], tol.dtype)))
-        )
+        return _given_or(tol, np.array([*defaults, np.inf], tol.dtype))
 
     @classmethod
     def of_simplex(cls, form: StandardForm) -> "Tolerances":
@@ -46,10 +47,13 @@ class Tolerances(NamedTuple):
         loosest = at_precision(_LOOSEST_VIOLATION, form.eps)
         return found._replace(violation=jnp.minimum(found.optimality, loosest))
 
-    @property
-    def resolution(self) -> Array:
-        """The largest share of anything that rounding may hide. No tight `tol` lowers it."""
-        return jnp.sqrt(jnp.maximum(self.optimality, OPTIMALITY))
+
+@functools.partial(jax.jit, inline=True)  # so that it is traced only once
+def _given_or(tol: Array, defaults: Array) -> Tolerances:
+    given = jnp.where(np.arange(4) < 3, tol, 1)
+    target, optimality, violation, ceiling = jnp.unstack(jnp.where(tol > 0, given, defaults))
+    resolution = jnp.sqrt(jnp.maximum(optimality, OPTIMALITY))
+    return Tolerances(target, optimality, violation, ceiling, resolution)
 
 
 def at_precision(tolerance: float, eps: float) -> float:

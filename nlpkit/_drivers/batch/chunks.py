@@ -49,9 +49,11 @@ def solve_in_chunks(model: Model, method: Method, members: Members, progress: bo
         if len(left) > _FEW * len(members):
             run.complete()
         else:
+            first = run
             run = batch_program(_solve_member, model, method, members.is_own, prunes=False)
             if run.shapes is not None:  # it has been needed before, and so will be again
                 run.lose_patience()
+            run.follow(first)
         rest = _run_chunks(run, members.map(lambda array: array[left]), lambda count: None)
         replace_rows(results, left, rest)
     return jax.device_put(results, may_alias=True)

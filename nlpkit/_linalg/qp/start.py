@@ -98,11 +98,12 @@ def _push(qp: QP, downward: Array, slope: Array, shift: Array, accuracy: float |
     the side that has more room.
     """
     across, push = downward @ slope, _PUSH * shift * jnp.minimum(qp.radius, 1)
-    is_level = jnp.abs(across) < accuracy**0.5 * push
-    lean = only_if(
-        is_level, lambda _: _obstruction(qp, downward) - _obstruction(qp, -downward), across
-    )
+    lean = only_if(jnp.abs(across) < accuracy**0.5 * push, _towards_room, across, qp, downward)
     return where(lean < 0, -1, 1) * jnp.maximum(push - jnp.abs(across), 0)
+
+
+def _towards_room(_: Array, qp: QP, d: Array) -> Array:
+    return _obstruction(qp, d) - _obstruction(qp, -d)
 
 
 def _obstruction(qp: QP, d: Array) -> Array:

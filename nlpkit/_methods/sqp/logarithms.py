@@ -39,6 +39,8 @@ def hessian_in_logs(hessian: Array, x: Array, residual: Array, geometric: Array)
 
 
 def moved(x: Array, d: Array, geometric: Array) -> Array:
-    return only_if(
-        geometric.any(), lambda plain: where(geometric, x * jnp.exp(d / x), plain), x + d
-    )
+    return only_if(geometric.any(), _by_factors, x + d, x, d, geometric)
+
+
+def _by_factors(plain: Array, x: Array, d: Array, geometric: Array) -> Array:
+    return where(geometric, x * jnp.exp(d / x), plain)
