@@ -41,6 +41,11 @@ class Course(NamedTuple):
         return jnp.maximum(jnp.abs(self.f), _MEMORY * self.height)
 
     @property
+    def stake(self) -> Array:
+        """What a gain is measured against. A constant means nothing, nor does a poor start."""
+        return jnp.minimum(jnp.abs(self.f), self.travel)
+
+    @property
     def least(self) -> Array:
         """The level where it has reached zero, for a method that cannot get there exactly."""
         return _MEMORY * self.travel

@@ -109,7 +109,10 @@ def _at_zero(
     """Zero has no scale, so x * y == 0 is never met beside its own terms.
 
     Near zero, x * y == 1e-30 looks no different. What tells them apart is that only the first holds
-    exactly once the negligible variables are zero.
+    exactly once the negligible variables are zero. A variable that some row lives on is not
+    negligible, however small.
     """
     r = rows(values(form, vanished(form, origin, site, tolerances)))
-    return where((r == form.lo) | (r == form.hi), jnp.maximum(allowed, slight), allowed)
+    is_harmless = (form.violations(r) <= tolerances.resolution * site.terms + allowed).all()
+    holds = is_harmless & ((r == form.lo) | (r == form.hi))
+    return where(holds, jnp.maximum(allowed, slight), allowed)

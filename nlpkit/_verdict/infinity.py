@@ -53,7 +53,7 @@ def is_unbounded(
     rate = -jnp.minimum(dot(at.gradient, far), dot(site.slope, far))
     overflows = site.f < -(float(np.finfo(x.dtype).max) ** 0.5)
     falls = (rate > resolution * jnp.abs(fall)) | (overflows & is_free.any())
-    falls &= ~has_limit_ahead(form, site, seen)
+    falls &= ~has_limit_ahead(form, site, seen, 1.0)
     return falls & (site.f < -site.f_noise) & is_feasible.all() & is_witnessed
 
 
@@ -123,11 +123,11 @@ def _nears(
     return has_grown.any() & (jnp.abs(f) <= tol * largest(gradient * start))
 
 
-def has_limit_ahead(form: StandardForm, site: Site, seen: Survey) -> Array:
-    """Whether a row that is still far from its limit moves towards it as the variables grow."""
+def has_limit_ahead(form: StandardForm, site: Site, seen: Survey, share: Array | float) -> Array:
+    """Whether a row that is this share of its terms from its limit moves towards it as x grows."""
     outwards = -rows(seen.radial)
     room = where(outwards > 0, form.hi - site.r, site.r - form.lo)
-    return ((room < jnp.inf) & (room > site.terms) & (outwards * site.r > 0)).any()
+    return ((room < jnp.inf) & (room > share * site.terms) & (outwards * site.r > 0)).any()
 
 
 def _is_free(form: StandardForm, x: Array) -> Array:

@@ -27,14 +27,6 @@ def objective_gap(
     form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, tolerances: Tolerances
 ) -> Gap:
     tol, resolution, magnitude = tolerances.optimality, tolerances.resolution, jnp.abs(site.f)
-    # A constant in the objective means nothing, so it counts only as far as the objective varies.
-    gap = tol * jnp.minimum(magnitude, site.scale)
-    gap += jnp.minimum(site.noise, resolution * site.scale)
-    # Beside a stiff term, a weak one may look like zero while its variables are still far off.
-    seems_zero, is_zero = _is_zero(form, origin, site, seen, at, tol)
-    distant = gap + where(is_zero, 2 * magnitude, where(seems_zero, magnitude / 4, 0))
-    gap += where(seems_zero | is_zero, 2 * magnitude, 0)
-
     # Rounding must be slight beside the objective, or beside the problem's data. One such as
     # (x - y) ** 2 has neither at its minimum, and is left with the last digit of the user's unit.
     of_rows = dot(jnp.abs(site.y), rows(seen.start_terms))
@@ -45,6 +37,15 @@ def objective_gap(
         length = site.length(form)
         change = jnp.maximum(site.change, largest(length * (site.forces + at.curvature(length))))
         is_resolved &= (site.f_noise <= resolution * change) | (change == 0)
+
+    # A constant in the objective means nothing, so it counts only as far as the objective varies.
+    # The bound on the errors of an exact minimax fit does not vary, and has only the rows' data.
+    gap = tol * jnp.minimum(magnitude, site.scale)
+    gap += jnp.minimum(site.noise, jnp.maximum(resolution * site.scale, tol**2 * data))
+    # Beside a stiff term, a weak one may look like zero while its variables are still far off.
+    seems_zero, is_zero = _is_zero(form, origin, site, seen, at, tol)
+    distant = gap + where(is_zero, 2 * magnitude, where(seems_zero, magnitude / 4, 0))
+    gap += where(seems_zero | is_zero, 2 * magnitude, 0)
     return Gap(gap, distant, is_resolved)
 
 
@@ -65,12 +66,12 @@ def _is_zero(
     is_zero = magnitude <= tol**4 * scale
     if form.m:
         is_infimum = infinity.nears_infimum(form, origin, site.x, site.f, at.gradient, tol)
-        is_zero |= only_if(is_infimum, _is_unhindered, is_infimum, form, site, seen)
+        is_zero |= only_if(is_infimum, _is_unhindered, is_infimum, form, site, seen, tol)
     return seems_zero, is_zero
 
 
-def _is_unhindered(_: Array, form: StandardForm, site: Site, seen: Survey) -> Array:
-    return ~infinity.has_limit_ahead(form, site, seen)
+def _is_unhindered(_: Array, form: StandardForm, site: Site, seen: Survey, tol: Array) -> Array:
+    return ~infinity.has_limit_ahead(form, site, seen, jnp.sqrt(tol))
 
 
 def doubted(

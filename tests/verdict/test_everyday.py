@@ -238,3 +238,11 @@ def test_a_cost_that_vanishes_with_its_variables_leaves_a_small_one_as_it_is(met
     result = nk.solve(problem, np.ones(4), method=method)
     assert result.success
     np.testing.assert_allclose(result.x, [0, 0, 1 - 2e-5, 2e-5], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("start", [1.0, slow(0.0)])
+def test_a_thin_wall_under_a_high_stress_is_not_taken_for_an_answer_at_infinity(start):
+    problem = nk.Problem(
+        minimize=lambda x: x[0], subject_to=lambda x: x[0] * x[1] >= 1 + 1e-16 * x[1] ** 2, lower=0
+    )
+    assert is_right(nk.solve(problem, np.full(2, start)), 2e-8)

@@ -150,3 +150,11 @@ def test_no_other_code_gives_a_verdict():
     for path in root.rglob("*.py"):
         if path.parent.name != "_verdict":
             assert not re.search(name, harmless.sub("", path.read_text("utf-8"))), path
+
+
+def test_a_trace_that_one_row_lives_on_excuses_no_other():
+    """With h at zero the second row would hold, but water has none without it."""
+    rows = lambda x: [x[0] * x[1] - 1e-14 == 0, x[0] * x[3] - 2e-6 * x[2] == 0, x[1] == 4e-3]
+    acid, start = nk.Problem(minimize=lambda x: 0 * x[0], subject_to=rows), np.full(4, 4e-3)
+    assert status(acid, [2.5e-12, 4e-3, 7.5e-11, 6e-5], [0, 0, 0], start=start) == Status.OPTIMAL
+    assert status(acid, [2.5e-12, 4e-3, 0, 6e-5], [0, 0, 0], start=start) == Status.STALLED

@@ -10,7 +10,7 @@ from nlpkit._methods.sqp.multipliers import rescale_multipliers
 from nlpkit._methods.sqp.newton import newton_step
 from nlpkit._methods.sqp.scaling import calibrate, is_stale, sizes_for_differences
 from nlpkit._methods.sqp.state import State
-from nlpkit._methods.sqp.stopping import as_point, examine, is_stuck, left_to_gain
+from nlpkit._methods.sqp.stopping import Finding, as_point, examine, is_stuck, left_to_gain
 from nlpkit._model import repair
 from nlpkit._model.form import Linearization, StandardForm
 from nlpkit._runtime.control import choose, cold_branch, largest, only_if, where
@@ -35,9 +35,9 @@ def step(form: StandardForm, state: State) -> State:
     is_done = passes & (left_to_gain(state, errors) <= found.worthwhile)
     is_done &= state.last.local & (errors.error <= tolerances.target)
     is_done |= finite & found.feasible & state.course.has_vanished(tolerances.optimality)
-    is_done |= (
-        found.is_infimum & (errors.violations <= found.least + form.eps * state.heights).all()
-    )
+    if form.m:
+        kept = state, found, is_done
+        state, found, is_done = only_if(found.is_infimum, _towards_infinity, kept, form)
     far = has_run_off(form, state.horizon, x, at.f)
     diverges = far & found.feasible
     worst = largest(errors.violations)
@@ -71,6 +71,21 @@ def _linearize(form: StandardForm, state: State) -> tuple[State, Linearization, 
     finite = jnp.isfinite(at.f + largest(at.gradient) + largest(at.r) + largest(at.jacobian))
     undefined = where(finite, (cost > form.linearize_cost).astype(jnp.int32), state.undefined + 1)
     return state._replace(undefined=undefined, evaluations=state.evaluations + cost), at, finite
+
+
+def _towards_infinity(
+    kept: tuple[State, Finding, Array], form: StandardForm
+) -> tuple[State, Finding, Array]:
+    """A poor start makes any small objective look like an infimum.
+
+    So the first feasible point that does is only a landmark, from which it must vanish again.
+    """
+    state, found, is_done = kept
+    is_met = (found.errors.violations <= found.least + form.eps * state.heights).all()
+    is_done |= is_met & state.has_landmark
+    origin = where(is_met & ~state.has_landmark, state.x, state.origin)
+    state = state._replace(origin=origin, has_landmark=state.has_landmark | is_met)
+    return state, found._replace(is_infimum=~is_met), is_done
 
 
 def _step_back(state: State, form: StandardForm, at: Linearization) -> State:

@@ -35,6 +35,7 @@ class Step(NamedTuple):
     alpha: Array
     accepted: Array
     for_objective: Array  # whether it was judged by the objective, and not by the violation
+    visible: Array  # whether anything changed by more than rounding
     trials: Array
 
 
@@ -77,8 +78,9 @@ def search(
         in_funnel = new_h <= state.funnel + h_rounding
         finite = jnp.isfinite(jnp.append(r, f)).all()
         accepted = finite & where(for_objective, lowers_f & in_funnel, lowers_h)
+        visible = (jnp.abs(at.f - f) > f_rounding) | (jnp.abs(h - new_h) > h_rounding)
         new_h = where(finite, new_h, jnp.inf)
-        return Step(trial, r, new_h, alpha, accepted, for_objective, trials)
+        return Step(trial, r, new_h, alpha, accepted, for_objective, visible, trials)
 
     def attempt(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
         last, alpha, correction = carry
@@ -126,5 +128,5 @@ def search(
     return lax.while_loop(
         lambda carry: is_worth_trying & ~carry[0].accepted & (carry[1] >= _SHORTEST * first),
         attempt,
-        (Step(x, at.r, h, first, no, no, jnp.int32(0)), first, jnp.zeros_like(x)),
+        (Step(x, at.r, h, first, no, no, no, jnp.int32(0)), first, jnp.zeros_like(x)),
     )[0]

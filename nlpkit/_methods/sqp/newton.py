@@ -109,7 +109,7 @@ def newton_step(
         heights=jnp.maximum(state.heights, terms),
         weights=jnp.clip(state.weights, terms, most),
         trend=choose(step.accepted, state.trend.after(x, step.x), state.trend),
-        radius=_next_radius(state, direction, step),
+        radius=_next_radius(state, found, direction, step),
         funnel=state.funnel + where(narrows, narrowing * jnp.minimum(step.h - state.funnel, 0), 0),
         iterations=state.iterations + ~rests,
         evaluations=state.evaluations + step.trials,
@@ -163,11 +163,14 @@ def _of_the_violation(
     return Subproblem(-y @ at.jacobian, hessian, -free, free, model.tolerance)
 
 
-def _next_radius(state: State, direction: Direction, step: Step) -> Array:
+def _next_radius(state: State, found: Finding, direction: Direction, step: Step) -> Array:
     taken = jnp.fmin(state.radius, 2 * step.alpha * direction.length)
     full = step.alpha == longest_step(direction, state.radius)
     radius = where(full, jnp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS), taken)
-    radius = where(step.accepted, radius, _COLLAPSE * taken)
+    # Steps that change nothing would go on for ever, as between the ties of a linear program.
+    radius = where(
+        step.accepted & (step.visible | ~found.stopped_falling), radius, _COLLAPSE * taken
+    )
     # A direction that was not even tried. In restoration, the violation is at its least. Else a
     # poor working set may be to blame, and the next step starts without one.
     untried = where(

@@ -49,7 +49,8 @@ class State(NamedTuple):
     # What has been learnt of the problem's scale.
     sizes: Sizes
     unit: Array | None  # a size that is taken wherever it is plausible
-    origin: Array  # the start
+    origin: Array  # the start, or else the landmark
+    has_landmark: Array  # a feasible point on a way to infinity
     horizon: Array  # where each variable counts as infinite
     heights: Array  # the most that each row's terms have been
     weights: Array  # of the rows in the violation h
@@ -89,6 +90,7 @@ def first_state(form: StandardForm, start: Start, exact_hessian: bool) -> State:
         sizes=Sizes.unknown(form, x),
         unit=None,
         origin=x,
+        has_landmark=jnp.bool(False),
         horizon=unknown,
         heights=jnp.zeros(form.m, x.dtype),
         weights=jnp.ones(form.m, x.dtype),

@@ -25,7 +25,7 @@ class Finding(NamedTuple):
     passes: Array  # the KKT test, which leaves open what a Newton step would gain
     worthwhile: Array  # the least such gain for which a solve goes on
     least: Array  # the violations that are aimed for
-    is_infimum: Array  # the answer lies at infinity, and the objective is as good as there
+    is_infimum: Array  # the objective has all but vanished on a way to infinity
     is_slow: Array  # so that rounding inside the functions may be why the solve does not end
 
 
@@ -49,9 +49,8 @@ def examine(
     is_slow = (errors.error > _FAST * state.error) & (state.last.length <= LOCAL)
     is_infimum = jnp.bool(False)
     if form.m:
-        is_infimum = nears_infimum(
-            form, state.origin, state.x, at.f, at.gradient, tolerances.optimality
-        )
+        share = where(state.has_landmark, tolerances.optimality, tolerances.resolution)
+        is_infimum = nears_infimum(form, state.origin, state.x, at.f, at.gradient, share)
     flags = feasible, stopped_falling, passes
     return Finding(terms, errors, *flags, worthwhile, least, is_infimum, is_slow)
 
@@ -82,7 +81,7 @@ def _worthwhile(
     """
     target = tolerances.target
     gain = jnp.abs(terms.y) @ (tolerances.violation * errors.units + errors.rounding)
-    gain += target / 10 * jnp.abs(terms.f)
+    gain += target / 10 * state.course.stake
     return gain if state.estimate is None else gain + target**2 * state.course.travel
 
 

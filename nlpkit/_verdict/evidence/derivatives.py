@@ -16,7 +16,9 @@ from nlpkit._verdict.rounding import Survey
 def gather(form: StandardForm, origin: Array, x: Array, w: Array, y: Array, seen: Survey) -> Dense:
     if form.linearize_cost:
         return differences.gather(form, origin, x, w, y, seen)
+    # A tiny variable is no rounded zero if it was started so, as a concentration is.
     size = differences.first_sizes(form, origin, x)
+    size = where(x * origin != 0, jnp.minimum(size, jnp.maximum(abs(x), abs(origin))), size)
     at, evaluations = repair.linearize(form, x, size)
     is_repaired = evaluations > 0
     if form.has_hessian():
