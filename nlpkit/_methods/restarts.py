@@ -161,17 +161,19 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
     """
     source, tolerances = evidence_for(form, method._traits)
 
-    def attempt(carry: tuple[_Outcome, Proposal, Array, Array]) -> Any:
-        outcome, proposal, origin, count = carry
+    def attempt(carry: tuple[_Outcome, Proposal, Array, Array, Array]) -> Any:
+        outcome, proposal, origin, lowest, count = carry
         verdict = judge(_after(form, outcome.solution), source, tolerances, origin, proposal)
         evaluations = outcome.solution.evaluations + verdict.evaluations
         judged = with_verdict(found, proposal.x, verdict)
         new = _Outcome(
             judged, verdict.is_feasible, verdict.better.x, verdict.is_proven, verdict.gap
         )
-        outcome = choose(
-            ((count == 0) & ~is_spent) | (verdict.status == Status.OPTIMAL), new, outcome
-        )
+        # Exact zeros may land on a corner that is worse than a feasible point already seen.
+        is_worse = (verdict.f > lowest + 2 * verdict.gap) & ~verdict.is_proven
+        stands = (verdict.status == Status.OPTIMAL) & ~is_worse
+        outcome = choose(((count == 0) & ~is_spent) | stands, new, outcome)
+        lowest = where(verdict.is_feasible, jnp.fmin(lowest, verdict.better.f), lowest)
         # A wild Newton step may be refuted by a point that is still worse than the proposal.
         is_better = ~outcome.is_feasible | (verdict.better.f < outcome.solution.f)
         outcome = outcome._replace(
@@ -188,7 +190,7 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
         # For the scale of the problem, the point before is as good a start as the first.
         origin = where(jnp.abs(proposal.x - x) > jnp.abs(origin - x), proposal.x, origin)
         proposal = proposal._replace(x=x, y=y)
-        return outcome, proposal, origin, where(goes_on, count + 1, -1)
+        return outcome, proposal, origin, lowest, where(goes_on, count + 1, -1)
 
     # A method may run out of iterations at an answer. A simplex has no evaluations left then.
     is_spent = found.status == Status.ITERATION_LIMIT
@@ -197,8 +199,9 @@ def _judged(form: StandardForm, method: Method, state: State, found: Solution) -
     )
     proposal = Proposal(found.x, found.y, found.status, state.witness)
     unjudged = _Outcome(found, _seems_feasible(form, found), found.x, jnp.bool(False), state.gap)
-    first = unjudged, proposal, state.origin, where(is_claim, 0, jnp.int32(-1))
-    return lax.while_loop(lambda carry: carry[3] >= 0, attempt, first)[0]
+    inf = jnp.full_like(found.f, jnp.inf)
+    first = unjudged, proposal, state.origin, inf, where(is_claim, 0, jnp.int32(-1))
+    return lax.while_loop(lambda carry: carry[-1] >= 0, attempt, first)[0]
 
 
 def evidence_for(form: StandardForm, traits: Traits) -> tuple[Source, Tolerances]:
@@ -253,6 +256,9 @@ def _recover(
     status = _next_status(form, state, claim, found.status, is_unsettled)
 
     size = where(jnp.isfinite(best.size) & (best.size > 0), best.size, 1)[: form.n]
+    # The variables that would leave a line of symmetry are rounded zeros with sizes to match.
+    guess = first_guess_at_sizes(best.x, form.lower, form.upper)
+    size = where(guess > jnp.abs(best.x), jnp.maximum(size, guess), size)
     wide = first_guess_at_sizes(state.origin, form.lower, form.upper)
     is_nearby = is_minimum | (perturbations == 1)
     x, distance = choose(is_nearby, (best.x, _NEARBY * size), (state.origin, _ELSEWHERE * wide))

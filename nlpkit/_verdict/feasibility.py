@@ -62,7 +62,7 @@ def check(
     # A Newton step solves a row only to the rounding of the step itself.
     of_step = form.rounding * site.units
     amount = jnp.maximum(jnp.abs(limit), where(rows(seen.is_homogeneous), 0, site.terms))
-    is_trace = (amount > 0) & (tol * amount < of_step)
+    is_trace = (amount > 0) & (amount < resolution * site.units)
     is_coarse = (violations > allowed).any() & is_trace.any()
     allowed += of_step
 

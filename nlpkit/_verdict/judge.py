@@ -96,14 +96,14 @@ def judge(
     rows = feasibility.check(form, origin, site, seen, tolerances, used)
 
     # Stationary, and with no more to gain than the gap?
-    of_objective = stationarity.objective_gap(form, origin, site, seen, at, tolerances)
+    newton = at.newton(form, site)
+    of_objective = stationarity.objective_gap(form, origin, site, seen, at, newton, tolerances)
     gaps = only_if(of_violation, stationarity.violation_gap, of_objective, form, site, tolerances)
     gap, _, is_resolved = gaps
     optimality = stationarity.residual(form, site, at, gap, tolerances)
     # A slope from differences, like a gain that is known to the tolerance, has half the digits.
     is_rough = of_violation | (not at.is_exact)
     is_stationary = optimality <= where(is_rough, tolerances.resolution, tolerances.optimality)
-    newton = at.newton(form, site)
     is_qualified = stationarity.is_qualified(origin, site, seen, at, tolerances)
     gain = stationarity.left_to_gain(form, site, at, newton)
     is_stationary &= of_violation | (gain <= 2 * gap)

@@ -114,6 +114,7 @@ def refute(
         least += form.rounding * dot(cancelling, jnp.abs(point - x))
         is_promising = fall > found.gain + least
         gain, is_admissible = _gain(form, site, trial), _is_admissible(form, site, allowed, trial.r)
+        overshoots = is_promising & ~is_admissible & (search.level == 0)
         climbs = is_admissible & (gain < found.gain - least)
         if form.m:
             needed = found.gain + least
@@ -139,11 +140,16 @@ def refute(
         # A plateau may end in a dip that a long step passes over, so its edge is looked for.
         bisects = (search.ray > last_ray) & (level >= resolution) & (found.gain == 0)
         goes_on = where(risen < jnp.inf, bisects, is_better | ~(is_far | is_blocked))
+        # The feasible set may be far smaller than the sizes, which are only a guess at zero.
+        retreats = overshoots & ~is_better & (search.ray == len(rays)) & ~is_strict
+        level, risen = choose(retreats, (search.level, search.risen), (level, risen))
+        goes_on |= retreats
         goes_on &= (search.trials < _MOST_STEPS) & jnp.isfinite(largest(move))
         # A step that gains far less than its slope predicts shows a convex function, such as
         # -sqrt(x) at 1e-100. Then no step gains enough until it is longer in that proportion.
         leap = jnp.fmin(search.step * least / jnp.maximum(fall, site.noise), resolution)
         longer = jnp.maximum(_GROWTH * search.step, where(search.ray > last_ray, leap, 0))
+        longer = where(retreats, search.step / _GROWTH, longer)
         return search._replace(
             found=found,
             step=where(risen < jnp.inf, (level + risen) / 2, longer),

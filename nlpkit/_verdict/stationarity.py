@@ -14,6 +14,8 @@ from nlpkit._verdict.rounding import Survey, rows, values
 from nlpkit._verdict.site import Site
 from nlpkit._verdict.tolerances import Tolerances
 
+_ALL = 0.9  # of the objective. For |x| ** p, the slope along Newton's step is p / (p - 1) of it.
+
 
 class Gap(NamedTuple):
     """A gain that does not count, and whether the objective's rounding lets one be seen."""
@@ -24,7 +26,13 @@ class Gap(NamedTuple):
 
 
 def objective_gap(
-    form: StandardForm, origin: Array, site: Site, seen: Survey, at: Any, tolerances: Tolerances
+    form: StandardForm,
+    origin: Array,
+    site: Site,
+    seen: Survey,
+    at: Any,
+    newton: Newton,
+    tolerances: Tolerances,
 ) -> Gap:
     tol, resolution, magnitude = tolerances.optimality, tolerances.resolution, jnp.abs(site.f)
     # Rounding must be slight beside the objective, or beside the problem's data. One such as
@@ -44,6 +52,9 @@ def objective_gap(
     gap += jnp.minimum(site.noise, jnp.maximum(resolution * site.scale, tol**2 * data))
     # Beside a stiff term, a weak one may look like zero while its variables are still far off.
     seems_zero, is_zero = _is_zero(form, origin, site, seen, at, tol)
+    # Newton's model shows that if it is convex: a power of x falls by all of itself, and close by.
+    is_near = largest(newton.step / jnp.minimum(site.size, site.length(form))) <= resolution
+    seems_zero &= (newton.gain <= 0) | ((newton.gain >= _ALL * magnitude) & is_near)
     distant = gap + where(is_zero, 2 * magnitude, where(seems_zero, magnitude / 4, 0))
     gap += where(seems_zero | is_zero, 2 * magnitude, 0)
     return Gap(gap, distant, is_resolved)

@@ -158,3 +158,19 @@ def test_a_trace_that_one_row_lives_on_excuses_no_other():
     acid, start = nk.Problem(minimize=lambda x: 0 * x[0], subject_to=rows), np.full(4, 4e-3)
     assert status(acid, [2.5e-12, 4e-3, 7.5e-11, 6e-5], [0, 0, 0], start=start) == Status.OPTIMAL
     assert status(acid, [2.5e-12, 4e-3, 0, 6e-5], [0, 0, 0], start=start) == Status.STALLED
+
+
+@pytest.mark.parametrize("budget", [1e-12, 1e-4, 1e6])
+def test_a_product_is_not_greatest_at_zero_however_small_the_budget(budget):
+    problem = nk.Problem(
+        minimize=lambda x: -jnp.prod(x**0.25),
+        subject_to=lambda x: 100 * x.sum() <= budget,
+        lower=0,
+    )
+    assert ask(problem, np.zeros(4), [0], start=np.full(4, 100)).is_refuted
+
+
+def test_a_date_that_was_started_at_zero_does_not_make_the_objective_look_like_zero():
+    problem = nk.Problem(minimize=lambda x: (x[0] - 1e9) ** 2 + jnp.cosh(x[1] - 3))
+    says = lambda rest: status(problem, [1e9, rest], start=[0, 0])
+    assert [says(3), says(2.97), says(2), says(-2)] == [Status.OPTIMAL] + [Status.STALLED] * 3
