@@ -48,6 +48,7 @@ def check(
     origin: Array,
     site: Site,
     seen: Survey,
+    at: Any,
     tolerances: Tolerances,
     used: Array,
 ) -> Feasibility:
@@ -81,7 +82,7 @@ def check(
     slight = jnp.minimum(tol * jnp.minimum(site.units, tolerances.ceiling), cap)
     may_vanish = (violations > allowed).any() & (violations <= jnp.maximum(allowed, slight)).all()
     looks = may_vanish & (used < form.settings.evaluations)
-    allowed = cold_branch(looks, _at_zero, allowed, form, origin, site, slight, tolerances)
+    allowed = cold_branch(looks, _at_zero, allowed, form, origin, site, at, slight, tolerances)
     is_met, evaluations = violations <= allowed, may_vanish.astype(jnp.int32)
     return Feasibility(allowed, is_met, is_unresolved, may_vanish, is_coarse, evaluations)
 
@@ -103,6 +104,7 @@ def _at_zero(
     form: StandardForm,
     origin: Array,
     site: Site,
+    at: Any,
     slight: Array,
     tolerances: Tolerances,
 ) -> Array:
@@ -112,7 +114,8 @@ def _at_zero(
     exactly once the negligible variables are zero. A variable that some row lives on is not
     negligible, however small.
     """
-    r = rows(values(form, vanished(form, origin, site, tolerances)))
-    is_harmless = (form.violations(r) <= tolerances.resolution * site.terms + allowed).all()
-    holds = is_harmless & ((r == form.lo) | (r == form.hi))
-    return where(holds, jnp.maximum(allowed, slight), allowed)
+    is_tight = form.distances(site.r) < tolerances.resolution * site.terms
+    share = at.down(where(is_tight, 1 / site.terms, 0)) * jnp.abs(site.x)
+    zeroed = where(share > tolerances.resolution, site.x, vanished(form, origin, site, tolerances))
+    r = rows(values(form, zeroed))
+    return where((r == form.lo) | (r == form.hi), jnp.maximum(allowed, slight), allowed)

@@ -30,8 +30,9 @@ def is_unbounded(
     """Whether a variable has run off over feasible points, with the objective still falling.
 
     So far out, rounding can hide any violation. Two rows that contradict each other would both
-    seem to hold, so there must also be a `witness`: a point that is feasible beside the data. Or
-    else the rows must be regular out there. This takes two evaluations.
+    seem to hold, and so would a product whose value is lost beside its terms. So the way from
+    the `witness`, an earlier point, must be feasible where the data still show. Or else the rows
+    must be regular out there. This takes two evaluations.
     """
     x, resolution = site.x, tolerances.resolution
     is_free = _is_free(form, x)
@@ -42,7 +43,9 @@ def is_unbounded(
     limits = jnp.abs(jnp.stack([form.lo, form.hi]))
     data = jnp.maximum(where(limits < jnp.inf, limits, 0).max(axis=0), rows(seen.start_terms))
     allowed = resolution * jnp.maximum(data, resolution)
-    is_witnessed = (form.violations(rows(values(form, witness))) <= allowed).all()
+    way = x - witness
+    way /= jnp.maximum(resolution * largest(way / jnp.maximum(jnp.abs(witness), start)), 1)
+    is_witnessed = (form.violations(rows(values(form, witness + way))) <= allowed).all()
     if form.m:
         is_witnessed |= _is_regular(form, site, at, newton, tolerances)
 

@@ -93,7 +93,7 @@ def judge(
 
     # Feasible?
     used = seen.evaluations + at.evaluations
-    rows = feasibility.check(form, origin, site, seen, tolerances, used)
+    rows = feasibility.check(form, origin, site, seen, at, tolerances, used)
 
     # Stationary, and with no more to gain than the gap?
     newton = at.newton(form, site)
