@@ -13,6 +13,7 @@ from nlpkit._methods.interface import Solution
 from nlpkit._methods.nonsmooth.penalty import Oracle, Penalty, Sample
 from nlpkit._methods.restarts import perturbed
 from nlpkit._methods.scaling import of_rows
+from nlpkit._model.differences import first_guess_at_sizes
 from nlpkit._model.form import StandardForm
 from nlpkit._runtime.control import largest, where
 
@@ -62,7 +63,7 @@ def perturbed_sample(
         may_try = (tries < _MOST_TRIES) & (cost * (tries + 1) <= budget)
         return (tries == 0) | (may_try & (largest(carry[2]) > 2))
 
-    size = jnp.maximum(where(hints[: form.n] > 0, hints[: form.n], 1), jnp.abs(x))
+    size = jnp.fmax(hints[: form.n], first_guess_at_sizes(x, form.lower, form.upper))
     size = jnp.minimum(size, where(form.upper > form.lower, form.upper - form.lower, jnp.inf))
     start = Sample.blank(form), size, jnp.ones_like(x), jnp.int32(0)
     at, size, _, tries = lax.while_loop(goes_on, attempt, start)
