@@ -131,6 +131,11 @@ def judge(
         is_doubted, cost = stationarity.doubted(form, site, seen, tolerances, is_candidate)
         is_unresolved, evaluations = is_unresolved | is_doubted, evaluations + cost
     is_resolved &= ~is_unresolved.any()
+    if form.m:
+        is_due, no = is_candidate & ~is_qualified & ~of_violation, jnp.bool(False)
+        is_resolved &= ~cold_branch(
+            is_due, stationarity.is_at_an_apex, no, form, site, at, tolerances
+        )
     holds = is_candidate & is_stationary & (found.gain == 0) & is_resolved & ~lost.any()
 
     diverges = (proposal.claim == Claim.DIVERGENCE) & (used + 1 < form.settings.evaluations)

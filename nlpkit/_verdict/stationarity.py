@@ -118,6 +118,19 @@ def is_qualified(origin: Array, site: Site, seen: Survey, at: Any, tolerances: T
     return ((site.y == 0) | (change >= tolerances.optimality * rows(seen.start_terms))).all()
 
 
+def is_at_an_apex(
+    _: Array, form: StandardForm, site: Site, at: Any, tolerances: Tolerances
+) -> Array:
+    """Whether only the curvature of a row without a gradient holds the objective back, and a bound
+    hides that the row does not curve in every direction.
+
+    So it is for z ** 2 <= x * y at zero, whose cone may be too narrow for any ray to find.
+    """
+    pulls = (site.room(form) > 0) & (abs(site.slope) > tolerances.resolution * site.forces)
+    is_on = ((site.x == form.lower) | (site.x == form.upper)) & (form.lower < form.upper)
+    return pulls.any() & (is_on & (at.diagonal <= 0) & (at.curvature(site.size) > 0)).any()
+
+
 def violation_gap(_: Gap, form: StandardForm, site: Site, tolerances: Tolerances) -> Gap:
     """A violation that is within the resolution of its least is still a violation."""
     gap = tolerances.resolution * -dot(site.y, site.excess(form))

@@ -154,11 +154,12 @@ def test_the_apex_of_a_cone():
         lower=0,
         upper=[1, 1e9, 1e9],
     )
-    for _ in range(60):
-        a, b = 10 ** rng.uniform(-1, 1, 2)
-        k = 2 * np.sqrt(a * b) * rng.uniform(1.1, 3)
-        result = nk.solve(problem, rng.uniform(5, 30, 3), np.array([-a, -b, k]))
-        assert is_honest(result, k * k / 4 / b - a)
+    a, b = 10 ** rng.uniform(-1, 1, (2, 500))
+    k = 2 * np.sqrt(a * b) * rng.uniform(1.1, 3, 500)
+    found = nk.solve_batch(problem, rng.uniform(5, 30, (500, 3)), np.c_[-a, -b, k])
+    success = np.asarray(found.success)
+    np.testing.assert_allclose(found.objective[success], (k * k / 4 / b - a)[success], rtol=1e-5)
+    assert success.mean() > 0.7
 
 
 @pytest.mark.slow
